@@ -1,0 +1,90 @@
+//! A refused request.
+
+use crate::name::Name;
+use std::fmt;
+use std::time::Duration;
+
+/// A refused request, and what to do next. Nothing was charged for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Denied {
+    reason: Reason,
+    limit: Option<Name>,
+    max: u64,
+}
+
+/// Why a request was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The limit admits the same request after this wait, and not a nanosecond sooner, if nothing
+    /// else happens.
+    RetryAfter(Duration),
+    /// The limit admits the request once a permit returns or stock is released.
+    WhenFreed,
+    /// The cost is more than the limit ever admits at once.
+    Never,
+    /// The key is new, and [`max_keys`](crate::Options::max_keys) keys have usage to remember.
+    TableFull,
+    /// The request lacks this subject, which one of its limits counts by.
+    SubjectMissing(&'static str),
+    /// As many callers as allowed already wait on this key.
+    QueueFull,
+    /// The shared store did not answer in time.
+    Unavailable,
+}
+
+impl Denied {
+    /// A denial by `limit`, whose max in force was `max`.
+    #[inline]
+    pub(crate) fn by(limit: Name, max: u64, reason: Reason) -> Self {
+        Self { reason, limit: Some(limit), max }
+    }
+
+    /// A denial that is no limit's doing.
+    pub(crate) fn because(reason: Reason) -> Self {
+        Self { reason, limit: None, max: 0 }
+    }
+
+    /// Why the request was refused.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// How long to wait before the same request passes, where time alone helps.
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self.reason {
+            Reason::RetryAfter(wait) => Some(wait),
+            _ => None,
+        }
+    }
+
+    /// The name of the limit that refused, if one did.
+    ///
+    /// Of several, it is one that can never admit the request; else a full stock; else the one
+    /// with the longest wait; else a full concurrency limit. Ties go to the first.
+    pub fn limit(&self) -> Option<&'static str> {
+        self.limit.map(Name::text)
+    }
+
+    /// The max that was in force for the limit that refused, if one did.
+    pub fn max(&self) -> Option<u64> {
+        self.limit.map(|_| self.max)
+    }
+}
+
+impl fmt::Display for Denied {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let limit = self.limit().unwrap_or_default();
+        match self.reason {
+            Reason::RetryAfter(wait) => write!(f, "over the `{limit}` limit; retry after {wait:?}"),
+            Reason::WhenFreed => write!(f, "the `{limit}` limit is full; retry when some is freed"),
+            Reason::Never => write!(f, "the `{limit}` limit of {} can never admit this", self.max),
+            Reason::TableFull => f.write_str("no room to track another key"),
+            Reason::SubjectMissing(subject) => write!(f, "the request has no `{subject}`"),
+            Reason::QueueFull => f.write_str("too many callers are already waiting"),
+            Reason::Unavailable => f.write_str("the shared store did not answer in time"),
+        }
+    }
+}
+
+impl std::error::Error for Denied {}

@@ -1,0 +1,17 @@
+//! Rate limits, quotas, permits and stock.
+
+mod bounds;
+mod denied;
+mod error;
+mod limit;
+mod name;
+mod status;
+mod zone;
+
+mod policy;
+
+pub use denied::{Denied, Reason};
+pub use error::{Error, ErrorKind};
+pub use limit::{Kind, Limit};
+pub use policy::Policy;
+pub use status::Status;

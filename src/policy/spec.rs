@@ -1,0 +1,97 @@
+//! A limit once it is checked and resolved against the plans.
+
+use crate::limit::{Kind, Period};
+use crate::name::Name;
+use crate::zone::Zone;
+
+/// A valid limit. Times are nanoseconds.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Spec {
+    pub(crate) name: Name,
+    pub(crate) label: String,
+    /// `None` for a `global` limit and for `size`, which need no value.
+    pub(crate) subject: Option<Name>,
+    pub(crate) unit: Name,
+    pub(crate) shape: Shape,
+    /// One for each plan, in the policy's order.
+    pub(crate) allowances: Vec<Allowance>,
+    pub(crate) refund_on_failure: bool,
+    pub(crate) shadow: bool,
+}
+
+/// The settings that are the same on every plan.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Shape {
+    Gcra { window: u64 },
+    SlidingLog { window: u64 },
+    SlidingCounter { window: u64 },
+    Fixed { window: u64, boost: Option<Boost> },
+    Calendar { period: Period, zone: Option<Zone> },
+    Interval,
+    Concurrency { max_hold: Option<u64> },
+    Stock,
+    Size,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Boost {
+    /// Above 0 and at most the window.
+    pub(crate) first: u64,
+    /// `(times - 1) * max` is at most `MAX_COUNT` for every finite max.
+    pub(crate) times: u64,
+}
+
+/// The settings that plans differ in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Allowance {
+    /// May be `UNLIMITED`. It is 1 for an interval.
+    pub(crate) max: u64,
+    /// For GCRA, if one was set. May be `UNLIMITED`, which makes the limit so unless max is 0.
+    pub(crate) burst: Option<u64>,
+    /// For an interval; else 0.
+    pub(crate) every: u64,
+}
+
+impl Shape {
+    pub(crate) fn kind(&self) -> Kind {
+        match self {
+            Self::Gcra { .. } => Kind::Gcra,
+            Self::SlidingLog { .. } => Kind::SlidingLog,
+            Self::SlidingCounter { .. } => Kind::SlidingCounter,
+            Self::Fixed { .. } => Kind::Fixed,
+            Self::Calendar { .. } => Kind::Calendar,
+            Self::Interval => Kind::Interval,
+            Self::Concurrency { .. } => Kind::Concurrency,
+            Self::Stock => Kind::Stock,
+            Self::Size => Kind::Size,
+        }
+    }
+
+    pub(crate) fn window(&self) -> Option<u64> {
+        match *self {
+            Self::Gcra { window }
+            | Self::SlidingLog { window }
+            | Self::SlidingCounter { window }
+            | Self::Fixed { window, .. } => Some(window),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn period(&self) -> Option<Period> {
+        match *self {
+            Self::Calendar { period, .. } => Some(period),
+            _ => None,
+        }
+    }
+}
+
+impl Spec {
+    /// Whether usage counted under `earlier` carries over to this limit.
+    pub(crate) fn continues(&self, earlier: &Self) -> bool {
+        self.name == earlier.name
+            && self.subject == earlier.subject
+            && self.shape.kind() == earlier.shape.kind()
+            && self.shape.window() == earlier.shape.window()
+            && self.shape.period() == earlier.shape.period()
+    }
+}
