@@ -40,6 +40,12 @@ impl Error {
         Self::new(ErrorKind::Setting, message)
     }
 
+    /// Starts the message with what it is about.
+    pub(crate) fn about(mut self, topic: impl fmt::Display) -> Self {
+        self.0.message = format!("{topic}: {}", self.0.message);
+        self
+    }
+
     #[cfg(any(feature = "toml", feature = "snapshot"))]
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
         self.0.path = Some(path.to_owned());

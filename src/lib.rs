@@ -8,7 +8,7 @@ mod name;
 mod status;
 mod zone;
 
-mod policy;
+pub mod policy;
 
 pub use denied::{Denied, Reason};
 pub use error::{Error, ErrorKind};

@@ -71,14 +71,21 @@ impl Interner {
 }
 
 impl Name {
-    /// Interns `text`. `what` says what it names, for the error.
-    pub(crate) fn new(what: &str, text: &str) -> Result<Self, Error> {
+    /// Whether `text` can be a name. `what` says what it names, for the error.
+    pub(crate) fn check(what: &str, text: &str) -> Result<(), Error> {
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
         if text.is_empty() || text.len() > MAX_NAME_BYTES || !text.bytes().all(allowed) {
+            let text = excerpt(text);
             return Err(Error::setting(format!(
                 "{what} name {text:?} must be 1 to {MAX_NAME_BYTES} letters, digits, `-` or `_`"
             )));
         }
+        Ok(())
+    }
+
+    /// Checks and interns `text`.
+    pub(crate) fn new(what: &str, text: &str) -> Result<Self, Error> {
+        Self::check(what, text)?;
         let mut interner = INTERNER.lock();
         interner.intern("requests");
         if interner.ids.len() + 1 >= 1 << NameId::BITS && !interner.spellings.contains_key(text) {
@@ -134,10 +141,15 @@ pub(crate) fn unknown<'a>(
     wanted: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Error {
-    let wanted: String = wanted.chars().take(MAX_NAME_BYTES).collect();
-    let nearest = known.into_iter().min_by_key(|candidate| edit_distance(&wanted, candidate));
+    let wanted = excerpt(wanted);
+    let nearest = known.into_iter().min_by_key(|candidate| edit_distance(wanted, candidate));
     let hint = nearest.map(|name| format!("; did you mean `{name}`?")).unwrap_or_default();
     Error::new(ErrorKind::UnknownName, format!("unknown {what} `{}`{hint}", wanted.escape_debug()))
+}
+
+/// As much of `text` as an error should quote.
+pub(crate) fn excerpt(text: &str) -> &str {
+    text.char_indices().nth(MAX_NAME_BYTES).map_or(text, |(end, _)| &text[..end])
 }
 
 fn edit_distance(a: &str, b: &str) -> usize {

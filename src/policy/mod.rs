@@ -1,11 +1,37 @@
 //! Plans, limits, buckets and routes: checked once, then read-only.
+//!
+//! A [`Policy`] is read from a TOML file or put together from the parts in this module.
 
+mod assemble;
+mod builder;
+mod capacity;
+mod duration;
+mod fault;
+pub(crate) mod http;
+mod index;
+mod route;
+mod settings;
 mod spec;
 
+pub use builder::PolicyBuilder;
+pub use http::{Denial, Http, Json, Reset};
+pub use route::Route;
+pub(crate) use route::Routed;
 pub(crate) use spec::{Allowance, Boost, Shape, Spec};
 
+use crate::error::Error;
 use crate::name::Name;
+use index::Index;
 use std::sync::Arc;
+
+/// The subject that limits count per, and plans are assigned to, unless another is set.
+const KEY: &str = "key";
+/// The subject that needs no value.
+const GLOBAL: &str = "global";
+/// The unit that limits count unless another is set.
+const REQUESTS: &str = "requests";
+/// The bucket that takes what no route matches, and the plan of a policy that names none.
+const DEFAULT: &str = "default";
 
 /// A pricing page: plans, limits, buckets and routes. Cheap to clone.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +48,15 @@ pub(crate) struct Terms {
     pub(crate) limits: Vec<Spec>,
     pub(crate) buckets: Vec<BucketSpec>,
     pub(crate) default_bucket: usize,
+    /// Every subject in use, once each: `plans_by`, then those of the limits.
+    pub(crate) subjects: Vec<Name>,
+    /// Every unit in use, once each: `requests`, then those of the limits. Routes cost no other.
+    pub(crate) units: Vec<Name>,
+    pub(crate) http: http::HttpSpec,
+    router: route::Router,
+    plan_index: Index,
+    limit_index: Index,
+    bucket_index: Index,
 }
 
 #[derive(Debug, PartialEq)]
@@ -29,4 +64,37 @@ pub(crate) struct BucketSpec {
     pub(crate) name: Name,
     /// Places in `Terms::limits`, each at most once, and at most `MAX_BUCKET_LIMITS` of them.
     pub(crate) limits: Vec<usize>,
+}
+
+impl Policy {
+    /// Starts a policy in code, which can say all that a policy file can.
+    pub fn builder() -> PolicyBuilder {
+        PolicyBuilder::default()
+    }
+}
+
+// The look-ups ignore letter case, and allocate only to report a name that is not there.
+impl Terms {
+    /// The place of a plan in `plans`.
+    pub(crate) fn plan(&self, name: &str) -> Result<usize, Error> {
+        self.plan_index.find(name)
+    }
+
+    /// The place of a limit in `limits`.
+    pub(crate) fn limit(&self, name: &str) -> Result<usize, Error> {
+        self.limit_index.find(name)
+    }
+
+    /// The place of a bucket in `buckets`.
+    pub(crate) fn bucket(&self, name: &str) -> Result<usize, Error> {
+        self.bucket_index.find(name)
+    }
+
+    /// Where a request goes. `path` may have a query. Takes no lock and does not allocate.
+    pub(crate) fn route(&self, method: &str, path: &str) -> Routed<'_> {
+        let is_exempt = |bucket: usize| self.buckets[bucket].limits.is_empty();
+        self.router
+            .find(method, path, is_exempt)
+            .unwrap_or(Routed { bucket: self.default_bucket, costs: &[] })
+    }
 }

@@ -1,0 +1,88 @@
+//! Text with placeholders, parsed ahead of the requests that fill them in.
+
+use crate::error::{Error, ErrorKind};
+use crate::name::{excerpt, unknown};
+
+/// No text part is empty or next to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Template(pub(crate) Vec<Part>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Part {
+    Text(String),
+    Placeholder(Placeholder),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Placeholder {
+    Limit,
+    Label,
+    Bucket,
+    Plan,
+    Max,
+    Used,
+    Remaining,
+    RetryAfter,
+    ResetAt,
+    Window,
+    RequestId,
+}
+
+const PLACEHOLDERS: [(&str, Placeholder); 11] = [
+    ("limit", Placeholder::Limit),
+    ("label", Placeholder::Label),
+    ("bucket", Placeholder::Bucket),
+    ("plan", Placeholder::Plan),
+    ("max", Placeholder::Max),
+    ("used", Placeholder::Used),
+    ("remaining", Placeholder::Remaining),
+    ("retry_after", Placeholder::RetryAfter),
+    ("reset_at", Placeholder::ResetAt),
+    ("window", Placeholder::Window),
+    ("request_id", Placeholder::RequestId),
+];
+
+impl Template {
+    pub(super) fn parse(source: &str) -> Result<Self, Error> {
+        let mut template = Self(Vec::new());
+        let mut rest = source;
+        while let Some(at) = rest.find(['{', '}']) {
+            template.push_text(&rest[..at]);
+            let (brace, after) = rest[at..].split_at(1);
+            let doubled = after.strip_prefix(brace);
+            rest = if doubled.is_some() || brace == "}" {
+                template.push_text(brace);
+                doubled.unwrap_or(after)
+            } else {
+                let (name, after) = after.split_once('}').ok_or_else(|| unclosed(source))?;
+                template.0.push(Part::Placeholder(Placeholder::named(name.trim())?));
+                after
+            };
+        }
+        template.push_text(rest);
+        Ok(template)
+    }
+
+    fn push_text(&mut self, text: &str) {
+        match self.0.last_mut() {
+            Some(Part::Text(last)) => last.push_str(text),
+            _ if text.is_empty() => {}
+            _ => self.0.push(Part::Text(text.to_owned())),
+        }
+    }
+}
+
+impl Placeholder {
+    fn named(name: &str) -> Result<Self, Error> {
+        match PLACEHOLDERS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
+            Some(&(_, placeholder)) => Ok(placeholder),
+            None => Err(unknown("placeholder", name, PLACEHOLDERS.map(|(known, _)| known))),
+        }
+    }
+}
+
+fn unclosed(source: &str) -> Error {
+    let message =
+        format!("a `{{` in {:?} is never closed; write `{{{{` for a brace", excerpt(source));
+    Error::new(ErrorKind::Policy, message)
+}
