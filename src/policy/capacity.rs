@@ -5,10 +5,12 @@ use crate::error::{Error, ErrorKind};
 /// The most of something that a policy may have.
 #[derive(Clone, Copy)]
 pub(super) struct Capacity {
-    pub(super) most: usize,
+    most: usize,
     what: &'static str,
 }
 
+#[cfg(feature = "toml")]
+pub(super) const FILE_BYTES: usize = 4 << 20;
 pub(super) const PLANS: Capacity = Capacity { most: 1_000, what: "plans" };
 pub(super) const LIMITS: Capacity = Capacity { most: 10_000, what: "limits" };
 pub(super) const ALLOWANCES: Capacity = Capacity { most: 1_000_000, what: "plans times limits" };

@@ -7,11 +7,14 @@ mod builder;
 mod capacity;
 mod duration;
 mod fault;
+#[cfg(feature = "toml")]
+mod file;
 pub(crate) mod http;
 mod index;
 mod route;
 mod settings;
 mod spec;
+mod table;
 
 pub use builder::PolicyBuilder;
 pub use http::{Denial, Http, Json, Reset};
@@ -34,6 +37,9 @@ const REQUESTS: &str = "requests";
 const DEFAULT: &str = "default";
 
 /// A pricing page: plans, limits, buckets and routes. Cheap to clone.
+///
+/// Make one with [`builder`](Self::builder) or, with the `toml` feature, read one from a file. It
+/// displays as a table of its limits by its plans.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy(pub(crate) Arc<Terms>);
 
