@@ -15,3 +15,11 @@ pub use error::{Error, ErrorKind};
 pub use limit::{Kind, Limit};
 pub use policy::Policy;
 pub use status::Status;
+
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../docs/choosing.md")]
+    struct Choosing;
+    #[doc = include_str!("../docs/policy.md")]
+    struct PolicyFile;
+}

@@ -127,3 +127,23 @@ fn engine_only(limit: &Limit) -> Option<&'static str> {
     ];
     settings.into_iter().find_map(|(setting, is_given)| is_given.then_some(setting))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_limiter_refuses_what_needs_an_engine() {
+        assert!(Policy::of_limits([]).unwrap().0.buckets[0].limits.is_empty());
+        Policy::of_limits([Limit::daily(1).per("Global"), Limit::daily(1).per("key")]).unwrap();
+        let daily = || Limit::daily(1);
+        for (limit, setting) in [
+            (daily().per("ip"), "per"),
+            (daily().unit("u"), "unit"),
+            (daily().max_for("a", 1), "max_for"),
+        ] {
+            let error = Policy::of_limits([daily(), limit]).unwrap_err().to_string();
+            assert!(error.starts_with(&format!("limit `daily-2`: `{setting}` needs an `Engine`")));
+        }
+    }
+}

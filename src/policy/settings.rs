@@ -188,3 +188,26 @@ fn nanos(setting: &str, value: Duration, range: RangeInclusive<Duration>) -> Res
     let [least, most, value] = [*range.start(), *range.end(), value].map(Brief);
     Err(Error::setting(format!("`{setting}` must be {least} to {most}, not {value}")))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Policy;
+
+    #[test]
+    fn an_override_has_the_range_of_its_limit() {
+        let second = Duration::from_secs(1);
+        let check =
+            |limit: &Limit, max| Policy::of_limits([limit.clone()])?.0.limits[0].check_max(max);
+        for (limit, most) in [
+            (Limit::daily(1).times(5), MAX_AMOUNT),
+            (Limit::sliding_log(1, second), MAX_LOG),
+            (Limit::concurrent(1), MAX_PERMITS),
+            (Limit::fixed(1, second).boost(second, 101), MAX_COUNT / 100),
+        ] {
+            assert!(check(&limit, most).is_ok() && check(&limit, UNLIMITED).is_ok());
+            assert!(check(&limit, most + 1).is_err());
+        }
+        assert!(check(&Limit::interval(second), 1).is_err());
+    }
+}
