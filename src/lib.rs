@@ -3,16 +3,35 @@
 mod bounds;
 mod denied;
 mod error;
+mod key;
 mod limit;
 mod name;
 mod status;
 mod zone;
 
+mod algorithm;
+mod sync;
+
+mod clock;
+mod store;
+
 pub mod policy;
 
+mod ledger;
+
+mod engine;
+mod limiter;
+
+pub use clock::{Clock, ManualClock};
 pub use denied::{Denied, Reason};
+pub use engine::Engine;
 pub use error::{Error, ErrorKind};
+pub use key::{Key, KeyBuf};
+pub use ledger::{
+    Alert, Bucket, Count, Grant, Options, OwnedGrant, Plan, Request, Stats, Subject, Unit, Usage,
+};
 pub use limit::{Kind, Limit};
+pub use limiter::Limiter;
 pub use policy::Policy;
 pub use status::Status;
 

@@ -1,0 +1,118 @@
+//! A fixed window with a pool of extra units at its start: two words, `[sustained, pool]`.
+
+use super::window::{Open, Schedule, Tally};
+use super::{Eras, Now, Receipt, Refusal};
+use crate::bounds::UNLIMITED;
+use crate::status::Gauge;
+
+/// The receipt has room for only this many of the pool's tags.
+const POOL_TAGS: u32 = Now::ERAS as u32;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Boosted {
+    pub(crate) schedule: Schedule,
+    pub(crate) first: u64,
+    pub(crate) times: u64,
+}
+
+/// Both counts of one window.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct View {
+    pub(crate) sustained: Open,
+    pool: Tally,
+    max: u64,
+    /// The size of the pool at the start of a window.
+    extra: u64,
+    /// Nanoseconds until the pool lapses, while it lasts.
+    lapses_in: u64,
+}
+
+/// The words that a charge changes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Split {
+    pub(crate) sustained: Option<u128>,
+    pub(crate) pool: Option<u128>,
+    pub(crate) receipt: Receipt,
+}
+
+impl Boosted {
+    pub(crate) fn view(&self, words: [u128; 2], max: u64, now: Now, eras: &dyn Eras) -> View {
+        let [sustained, pool] = words.map(|word| self.schedule.open(word, now, eras));
+        // A reading that is older than one word follows that word into its window.
+        let latest = if pool.tally.end > sustained.tally.end { pool } else { sustained };
+        let [mut tally, pool] = [sustained.tally, pool.tally].map(|tally| {
+            if tally.end == latest.tally.end {
+                tally
+            } else {
+                tally.reopened(latest.tally.end, latest.tally.era)
+            }
+        });
+        let lapses_in =
+            ((tally.end - 1) * self.schedule.step() + self.first).saturating_sub(now.wall);
+        // The seal outlasts a step back, which must not bring a lapsed pool back.
+        tally.sealed |= lapses_in == 0 || tally.era != now.era;
+        let extra = if max == UNLIMITED { 0 } else { max * (self.times - 1) };
+        View { sustained: Open { tally, left: latest.left }, pool, max, extra, lapses_in }
+    }
+}
+
+impl View {
+    fn lasts(&self) -> bool {
+        !self.sustained.tally.sealed
+    }
+
+    fn pool_share(&self, cost: u64) -> u64 {
+        if self.lasts() { cost.min(self.extra.saturating_sub(self.pool.count)) } else { 0 }
+    }
+
+    pub(crate) fn charge(&self, cost: u64) -> Result<Split, Refusal> {
+        if cost > self.max + self.extra {
+            return Err(Refusal::Never);
+        }
+        // After a downgrade one count can be over its share, which the other must not make up for.
+        let Gauge { max, used, .. } = self.gauge();
+        if max != UNLIMITED && used + cost > max {
+            let fits_without_pool = self.sustained.tally.count + cost <= self.max;
+            return Err(Refusal::After(if fits_without_pool {
+                self.lapses_in
+            } else {
+                self.sustained.left
+            }));
+        }
+        Ok(self.force(cost))
+    }
+
+    /// Charges `cost` even past the max.
+    pub(crate) fn force(&self, cost: u64) -> Split {
+        let pool_units = self.pool_share(cost);
+        let (sustained, receipt) = self.sustained.tally.plus(cost - pool_units);
+        let pool_tag = (self.pool.tag % POOL_TAGS) as u16;
+        Split {
+            sustained: (cost > pool_units).then_some(sustained),
+            pool: (pool_units > 0).then(|| self.pool.plus(pool_units).0),
+            receipt: Receipt(
+                Tally { era: pool_tag, sealed: pool_units > 0, ..Tally::of(receipt.0) }.word(),
+            ),
+        }
+    }
+
+    pub(crate) fn gauge(&self) -> Gauge {
+        let mut gauge = self.sustained.gauge(self.max);
+        if self.lasts() {
+            gauge.max += self.extra;
+            gauge.used += self.pool.count;
+        }
+        gauge
+    }
+}
+
+/// Gives back what the pool paid of `units`. The sustained count is
+/// refunded first, by `window::refund` with the same receipt.
+pub(crate) fn refund_pool(word: u128, receipt: Receipt, units: u64) -> u128 {
+    let (pool, charged) = (Tally::of(word), Tally::of(receipt.0));
+    if !charged.sealed || pool.end != charged.end || pool.tag % POOL_TAGS != u32::from(charged.era)
+    {
+        return word;
+    }
+    word - u128::from(units.saturating_sub(charged.count).min(pool.count))
+}

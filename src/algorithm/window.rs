@@ -1,0 +1,183 @@
+//! Fixed windows and calendar periods: a count, and the end of the window that it belongs to.
+//!
+//! The word holds the end rather than the start, so that a check inside the window needs one
+//! multiplication: no division, no calendar and no time zone.
+
+use super::{Charged, Eras, Now, Receipt, Refusal, calendar, halves, joined, mask};
+use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::limit::Period;
+use crate::status::Gauge;
+use crate::zone::Zone;
+
+const SECOND: u64 = 1_000_000_000;
+
+const COUNT_BITS: u32 = MAX_COUNT.count_ones();
+const ERA_SHIFT: u32 = COUNT_BITS + 1;
+const END_BITS: u32 = 44;
+const MARK_BITS: u32 = 3;
+
+pub(crate) const TAG_SHIFT: u32 = 64 + END_BITS + MARK_BITS;
+
+/// A word taken apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tally {
+    pub(crate) count: u64,
+    /// A boost that has lapsed, or a sliding window that has become the previous one.
+    pub(crate) sealed: bool,
+    /// The clock's era when the window was written.
+    pub(crate) era: u16,
+    /// In steps of the schedule. 0 is no window, whatever the other fields say.
+    pub(crate) end: u64,
+    /// How many alert thresholds have fired in this window.
+    pub(crate) mark: u8,
+    pub(crate) tag: u32,
+}
+
+impl Tally {
+    #[inline(always)]
+    pub(crate) fn of(word: u128) -> Self {
+        let (low, high) = halves(word);
+        Self {
+            count: low & MAX_COUNT,
+            sealed: low >> COUNT_BITS & 1 == 1,
+            era: (low >> ERA_SHIFT) as u16,
+            end: high & mask(END_BITS),
+            mark: (high >> END_BITS & mask(MARK_BITS)) as u8,
+            tag: (word >> TAG_SHIFT) as u32,
+        }
+    }
+
+    pub(crate) fn word(self) -> u128 {
+        let low = self.count
+            + (u64::from(self.sealed) << COUNT_BITS)
+            + (u64::from(self.era) << ERA_SHIFT);
+        joined(low, self.end + (u64::from(self.mark) << END_BITS))
+            + (u128::from(self.tag) << TAG_SHIFT)
+    }
+
+    /// An empty window in the same word.
+    pub(crate) fn reopened(self, end: u64, era: u16) -> Self {
+        Self { end, era, tag: self.tag, ..Self::default() }
+    }
+
+    /// Adds `cost`, or as much of it as a count can hold.
+    pub(crate) fn plus(self, cost: u64) -> Charged {
+        let added = cost.min(MAX_COUNT - self.count);
+        (
+            Self { count: self.count + added, ..self }.word(),
+            Receipt(Self { count: added, ..self }.word()),
+        )
+    }
+}
+
+/// When windows begin and end.
+#[derive(Clone, Debug)]
+pub(crate) struct Schedule {
+    /// Nanoseconds in one step of `Tally::end`.
+    step: u64,
+    calendar: Option<(Period, Option<Zone>)>,
+}
+
+/// The window that a word counts in at some instant.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Open {
+    pub(crate) tally: Tally,
+    /// Nanoseconds until it ends.
+    pub(crate) left: u64,
+}
+
+impl Schedule {
+    pub(crate) fn every(window: u64) -> Self {
+        Self { step: window, calendar: None }
+    }
+
+    pub(crate) fn calendar(period: Period, zone: Option<Zone>) -> Self {
+        Self { step: SECOND, calendar: Some((period, zone)) }
+    }
+
+    pub(crate) fn step(&self) -> u64 {
+        self.step
+    }
+
+    /// The start and the end, in steps, of the window that holds step `at`.
+    fn around(&self, at: u64) -> std::ops::Range<u64> {
+        match &self.calendar {
+            Some((period, zone)) => calendar::period_at(*period, zone.as_ref(), at),
+            None => at..at + 1,
+        }
+    }
+
+    /// The end, in steps, of the window that holds `wall`.
+    pub(crate) fn end_after(&self, wall: u64) -> u64 {
+        self.around(wall / self.step).end
+    }
+
+    /// The word's own window, if it is still in force.
+    ///
+    /// A window that lies ahead stays in force, so that neither a stale reading nor a step back
+    /// reopens an earlier one. After a step back it ends one length later at the latest, so that a
+    /// clock that was wrongly ahead does not lock the key out.
+    pub(crate) fn in_force(&self, word: u128, now: Now, eras: &dyn Eras) -> Option<Open> {
+        let tally = Tally::of(word);
+        let left = (tally.end * self.step).saturating_sub(now.wall);
+        if tally.era == now.era || tally.end == 0 {
+            return (left > 0).then_some(Open { tally, left });
+        }
+        let length = (tally.end - self.around(tally.end - 1).start) * self.step;
+        let Some(stepped_at) = eras.ended(tally.era) else {
+            // The word is newer than the reading, which predates a step.
+            return Some(Open { tally, left: length });
+        };
+        let held = (stepped_at + length).saturating_sub(now.elapsed);
+        // Once the clock has caught up, the next charge makes it an ordinary window again.
+        let era = if left <= length { now.era } else { tally.era };
+        (left.min(held) > 0).then_some(Open { tally: Tally { era, ..tally }, left: left.min(held) })
+    }
+
+    /// The window to count in: the word's own, or an empty one.
+    pub(crate) fn open(&self, word: u128, now: Now, eras: &dyn Eras) -> Open {
+        self.in_force(word, now, eras).unwrap_or_else(|| {
+            let end = self.end_after(now.wall);
+            Open { tally: Tally::of(word).reopened(end, now.era), left: end * self.step - now.wall }
+        })
+    }
+
+    /// The common case of [`Open::charge`]: the same window, and room for the cost.
+    #[inline(always)]
+    pub(crate) fn try_charge(&self, word: u128, max: u64, now: Now, cost: u64) -> Option<Charged> {
+        let tally = Tally::of(word);
+        let fits = tally.count.saturating_add(cost) <= max.min(MAX_COUNT);
+        let current = tally.era == now.era && now.wall < tally.end * self.step;
+        let (low, high) = halves(word);
+        (fits && current)
+            .then(|| (joined(low + cost, high), Receipt(joined(low - tally.count + cost, high))))
+    }
+
+    pub(crate) fn is_idle(&self, word: u128, now: Now, eras: &dyn Eras) -> bool {
+        self.in_force(word, now, eras)
+            .is_none_or(|open| open.tally.count == 0 && open.tally.mark == 0)
+    }
+}
+
+impl Open {
+    pub(crate) fn charge(self, max: u64, cost: u64) -> Result<Charged, Refusal> {
+        match max.checked_sub(cost) {
+            Some(room) if max == UNLIMITED || self.tally.count <= room => Ok(self.tally.plus(cost)),
+            Some(_) => Err(Refusal::After(self.left)),
+            None => Err(Refusal::Never),
+        }
+    }
+
+    pub(crate) fn gauge(self, max: u64) -> Gauge {
+        Gauge { max, used: self.tally.count, reset: Some(self.left) }
+    }
+}
+
+/// Gives back up to `units` of a charge, if the word still counts the same window.
+pub(crate) fn refund(word: u128, receipt: Receipt, units: u64) -> u128 {
+    let (tally, charged) = (Tally::of(word), Tally::of(receipt.0));
+    if (tally.end, tally.tag) != (charged.end, charged.tag) {
+        return word;
+    }
+    word - u128::from(units.min(charged.count).min(tally.count))
+}

@@ -1,0 +1,113 @@
+//! What an application sets for single keys.
+
+use super::Engine;
+use crate::algorithm::overrides::Override;
+use crate::bounds::MAX_TIME;
+use crate::clock::unix_nanos;
+use crate::error::Error;
+use crate::key::{Key, KeyBuf};
+use crate::ledger::{Plan, Subject};
+use std::time::SystemTime;
+
+/// Plans, overrides and stock of single keys. Each call costs about as much as a check. A global
+/// limit has one count, so it ignores the key: pass `()`.
+impl Engine {
+    /// Puts a key of the `plans_by` subject on `plan` now. Its usage carries over, and an
+    /// assignment that is still pending is cancelled.
+    ///
+    /// # Errors
+    ///
+    /// If a reload has removed the plan.
+    pub fn assign<'k>(&self, key: impl Into<Key<'k>>, plan: Plan) -> Result<(), Error> {
+        self.assign_from(key, plan, SystemTime::UNIX_EPOCH)
+    }
+
+    /// Like [`assign`](Self::assign), from a later instant, such as the end of a billing period.
+    ///
+    /// # Errors
+    ///
+    /// If a reload has removed the plan.
+    pub fn assign_from<'k>(
+        &self,
+        key: impl Into<Key<'k>>,
+        plan: Plan,
+        from: SystemTime,
+    ) -> Result<(), Error> {
+        self.ledger().assign(KeyBuf::new(key), Some((plan.0, unix_nanos(from))))
+    }
+
+    /// Forgets a key's assignments, which puts it on the first plan and lets it be reclaimed.
+    pub fn unassign<'k>(&self, key: impl Into<Key<'k>>) {
+        // Only storing a plan can fail.
+        let _ = self.ledger().assign(KeyBuf::new(key), None);
+    }
+
+    /// Gives one key its own max for a limit, whatever its plan, for good or `until` an instant.
+    /// For GCRA it moves the burst too, unless one was set.
+    ///
+    /// # Errors
+    ///
+    /// If the policy has no such limit, it is an interval or a size, or `max` is out of its range.
+    pub fn set_override<'k>(
+        &self,
+        limit: &str,
+        key: impl Into<Key<'k>>,
+        max: u64,
+        until: Option<SystemTime>,
+    ) -> Result<(), Error> {
+        let own = Override { max, until: until.map_or(MAX_TIME, unix_nanos) };
+        self.ledger().set_override(limit, KeyBuf::new(key), Some(own))
+    }
+
+    /// Puts a key back on its plan's max.
+    ///
+    /// # Errors
+    ///
+    /// If no limit that keeps state has that name.
+    pub fn remove_override<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
+        self.ledger().set_override(limit, KeyBuf::new(key), None)
+    }
+
+    /// Frees `amount` of the stock that `key` holds, or all of it if that is less.
+    ///
+    /// # Errors
+    ///
+    /// If no stock limit has that name.
+    pub fn release<'k>(
+        &self,
+        limit: &str,
+        key: impl Into<Key<'k>>,
+        amount: u64,
+    ) -> Result<(), Error> {
+        self.ledger().release(limit, KeyBuf::new(key), amount)
+    }
+
+    /// Sets the stock that `key` holds, as after a recount. It may be over the max.
+    ///
+    /// # Errors
+    ///
+    /// If no stock limit has that name, or `held` is 2^53 or more.
+    pub fn set_stock<'k>(
+        &self,
+        limit: &str,
+        key: impl Into<Key<'k>>,
+        held: u64,
+    ) -> Result<(), Error> {
+        self.ledger().set_stock(limit, KeyBuf::new(key), held)
+    }
+
+    /// Forgets the usage of one limit by `key`. Grants from before give nothing back to it.
+    ///
+    /// # Errors
+    ///
+    /// If no limit that keeps state has that name.
+    pub fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
+        self.ledger().reset(limit, KeyBuf::new(key))
+    }
+
+    /// Like [`reset`](Self::reset), for every limit that counts per `subject`. The key's plan and
+    /// overrides stay.
+    pub fn reset_key<'k>(&self, subject: Subject, key: impl Into<Key<'k>>) {
+        self.ledger().reset_key(subject.0, KeyBuf::new(key));
+    }
+}

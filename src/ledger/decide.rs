@@ -1,0 +1,252 @@
+//! One request's way through a ledger: records, clock, plan, commit.
+
+use super::tab::{Tab, bits};
+use super::{Ledger, Program, Request};
+use crate::algorithm::{Now, Receipt, Refusal, Rule};
+use crate::denied::{Denied, Reason};
+use crate::key::KeyBuf;
+use crate::name::Name;
+use crate::store::{self, Claim, Gone, Record, Setback};
+use smallvec::SmallVec;
+use std::time::Duration;
+
+/// A request's claims, a bucket's steps and a grant's receipts stay off the heap up to this many.
+pub(super) const INLINE_STEPS: usize = 8;
+
+type Records<'a> = SmallVec<[Option<Record<'a>>; INLINE_STEPS + 1]>;
+
+/// The rules of the steps whose key has an override.
+type Overridden = SmallVec<[(usize, Rule); INLINE_STEPS]>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Intent {
+    Check,
+    Peek,
+}
+
+/// A denial, and the step that it names.
+type Refused = (Denied, Option<usize>);
+
+impl Denied {
+    #[inline]
+    pub(crate) fn refused(limit: Name, rule: &Rule, refusal: Refusal) -> Self {
+        let reason = match refusal {
+            Refusal::After(wait) => Reason::RetryAfter(Duration::from_nanos(wait)),
+            Refusal::WhenFreed => Reason::WhenFreed,
+            Refusal::Never => Reason::Never,
+        };
+        Self::by(limit, rule.max(), reason)
+    }
+}
+
+impl Ledger {
+    /// Fills an empty tab with the request's bucket, costs and keys.
+    #[inline(always)]
+    pub(crate) fn open(&self, request: &Request<'_>, tab: &mut Tab) {
+        tab.bucket = self.resolve(request, &mut tab.costs);
+        tab.named_plan = self.plan_of(request.plan);
+        for &(subject, conceals) in &self.programs[tab.bucket].subjects {
+            let key = subject.map_or(Some(KeyBuf::NOTHING), |subject| {
+                Some(request.key_of(subject.id())?.to_buf())
+            });
+            tab.keys.push(if conceals { key.map(KeyBuf::concealed) } else { key });
+        }
+    }
+
+    /// Decides an open tab, counts the decision, and records on the tab what was charged.
+    #[inline(always)]
+    pub(crate) fn check(&self, tab: &mut Tab) -> Result<(), Denied> {
+        let counters = self.programs[tab.bucket].counters.as_deref();
+        self.check_uncounted(tab).map_err(|(denied, step)| {
+            counters.inspect(|counters| counters.denied(step));
+            denied
+        })
+    }
+
+    /// Like `check`, but a denial is not counted: a waiter's would be counted at every try.
+    #[inline(always)]
+    pub(crate) fn check_uncounted(&self, tab: &mut Tab) -> Result<(), Refused> {
+        self.decide(tab, Intent::Check)?;
+        if let Some(counters) = &self.programs[tab.bucket].counters {
+            counters.admitted(tab.shadowed);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn peek(&self, request: &Request<'_>) -> Result<(), Denied> {
+        let mut tab = Tab::default();
+        self.open(request, &mut tab);
+        self.decide(&mut tab, Intent::Peek).map_err(|(denied, _)| denied)
+    }
+
+    /// The plan in force, given the records of the program's seats.
+    #[inline(always)]
+    fn plan_in_force(
+        &self,
+        program: &Program,
+        tab: &Tab,
+        records: &Records<'_>,
+        wall: u64,
+    ) -> Result<usize, Gone> {
+        match (tab.named_plan, program.assignment) {
+            (Some(plan), _) => Ok(plan),
+            (None, Some((seat, word))) => records[seat]
+                .map_or(Ok(0), |record| Ok(self.assigned_in(record, word, wall)?.unwrap_or(0))),
+            (None, None) => Ok(0),
+        }
+    }
+
+    fn decide(&self, tab: &mut Tab, intent: Intent) -> Result<(), Refused> {
+        let program = &self.programs[tab.bucket];
+        let timer = &self.shared.timer;
+        // Seats whose new key found no room, and whose limits are passed over.
+        let mut untracked = 0;
+        loop {
+            let mut records = Records::new();
+            for (store, subject) in &program.seats {
+                records.push(tab.keys[*subject].as_ref().and_then(|key| store.find(key)));
+            }
+            // After the look-ups, so that the reading is no older than any record's last reclaiming.
+            let now = timer.now();
+            let Ok(plan) = self.plan_in_force(program, tab, &records, now.wall) else { continue };
+            tab.plan = plan;
+            let mut overridden = Overridden::new();
+            if program.steps.iter().any(|step| step.meter.overrides.get().is_some()) {
+                self.find_overrides(program, tab, now, &mut overridden);
+            }
+
+            let mut claims = SmallVec::<[Option<Claim<'_>>; INLINE_STEPS]>::new();
+            // A bit for each seat with no record; and for each step that is charged, or a shadow
+            // limit that cannot be.
+            let (mut unseated, mut charged, mut shadowed) = (0_u64, 0_u64, 0_u64);
+            for (index, step) in program.steps.iter().enumerate() {
+                let cost = tab.costs.of(step.unit);
+                let seated = match step.seat {
+                    _ if cost == 0 => None,
+                    None => Some((&self.shared.stateless, self.shared.stateless.blank())),
+                    Some(seat) => {
+                        let (store, subject) = &program.seats[seat];
+                        match records[seat] {
+                            Some(record) => Some((&**store, record)),
+                            None if tab.keys[*subject].is_none() && !step.shadow => {
+                                let subject = program.subjects[*subject].0.map_or("", Name::text);
+                                return Err((
+                                    Denied::because(Reason::SubjectMissing(subject)),
+                                    None,
+                                ));
+                            }
+                            None if tab.keys[*subject].is_none() || untracked >> seat & 1 == 1 => {
+                                shadowed |= u64::from(step.shadow) << index;
+                                None
+                            }
+                            None => {
+                                unseated |= 1 << seat;
+                                Some((&**store, store.blank()))
+                            }
+                        }
+                    }
+                };
+                charged |= u64::from(seated.is_some()) << index;
+                claims.push(seated.map(|(store, record)| {
+                    Claim {
+                        rule: overridden
+                            .iter()
+                            .find(|(step, _)| *step == index)
+                            .map_or(&step.meter.rules[plan], |(_, rule)| rule),
+                        record: record.starting_at(step.first),
+                        rings: store.rings(),
+                        cost,
+                        shadow: step.shadow,
+                    }
+                }));
+            }
+
+            let setback = if unseated == 0 && intent == Intent::Check {
+                tab.receipts.resize(claims.len(), Receipt::default());
+                match store::commit(&*claims, now, timer, &mut tab.receipts) {
+                    Ok(refused) => {
+                        tab.identities
+                            .extend(records.iter().map(|record| record.map(Record::identity)));
+                        (tab.at, tab.charged, tab.shadowed) =
+                            (now.elapsed, charged & !refused, shadowed | refused);
+                        return Ok(());
+                    }
+                    Err(setback) => setback,
+                }
+            } else if let Err(setback) = store::test(&*claims, now, timer) {
+                setback
+            } else {
+                // Only a request that passes gets records, so that a denial stores nothing.
+                untracked |= self.seat(program, tab, unseated, &claims, intent, now)?;
+                if intent == Intent::Peek {
+                    return Ok(());
+                }
+                continue;
+            };
+
+            match setback {
+                Setback::Denied { step, refusal } => {
+                    let rule = claims[step]
+                        .map_or(&program.steps[step].meter.rules[plan], |claim| claim.rule);
+                    return Err((
+                        Denied::refused(program.steps[step].name, rule, refusal),
+                        Some(step),
+                    ));
+                }
+                Setback::Again => {
+                    tab.keys.iter().flatten().for_each(|key| self.shared.signal.freed(Some(key)))
+                }
+                Setback::Full => return Err((Denied::because(Reason::TableFull), None)),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn find_overrides(&self, program: &Program, tab: &Tab, now: Now, found: &mut Overridden) {
+        for (index, step) in program.steps.iter().enumerate() {
+            if let Some(max) =
+                tab.key_of(program, step).and_then(|key| step.meter.override_for(key, now.wall))
+            {
+                found.push((index, self.overridden(&step.meter, tab.plan, max)));
+            }
+        }
+    }
+
+    /// Makes the records of the `unseated` seats, or for a peek sees that it could. Returns the
+    /// seats that found no room and are let through.
+    #[inline(never)]
+    fn seat(
+        &self,
+        program: &Program,
+        tab: &Tab,
+        unseated: u64,
+        claims: &[Option<Claim<'_>>],
+        intent: Intent,
+        now: Now,
+    ) -> Result<u64, Refused> {
+        let timer = &self.shared.timer;
+        let mut untracked = 0;
+        for seat in bits(unseated) {
+            let (store, subject) = &program.seats[seat];
+            let seated = match (intent, &tab.keys[*subject]) {
+                (Intent::Check, Some(key)) => store.insert(key, now, timer).is_ok(),
+                _ => store.keys() < self.shared.options.max_keys || store.make_room(now, timer),
+            };
+            if seated {
+                continue;
+            }
+            if let (Intent::Check, 0, Some(counters)) = (intent, untracked, &program.counters) {
+                counters.table_full();
+            }
+            let is_enforced =
+                program.steps.iter().zip(claims).any(|(step, claim)| {
+                    step.seat == Some(seat) && claim.is_some() && !step.shadow
+                });
+            if is_enforced && !self.shared.options.admit_when_full {
+                return Err((Denied::because(Reason::TableFull), None));
+            }
+            untracked |= 1 << seat;
+        }
+        Ok(untracked)
+    }
+}

@@ -1,0 +1,203 @@
+//! A policy joined to its stores: the one core behind `Limiter` and `Engine`.
+//!
+//! A ledger never changes. A reload makes a new one that shares the stores of the limits that stay.
+
+mod admin;
+mod alert;
+mod compile;
+mod decide;
+mod grant;
+mod options;
+mod request;
+mod signal;
+mod stats;
+mod tab;
+mod usage;
+
+pub use alert::Alert;
+pub(crate) use compile::rule_of;
+pub(crate) use grant::{Brief, Hold};
+pub use grant::{Grant, OwnedGrant};
+pub use options::Options;
+pub use request::{Bucket, Plan, Request, Subject, Unit};
+pub(crate) use signal::Signal;
+pub(crate) use stats::Counters;
+pub use stats::{Count, Stats};
+pub use usage::Usage;
+
+use crate::algorithm::Rule;
+use crate::algorithm::assignment::Assignment;
+use crate::algorithm::overrides::Override;
+use crate::clock::Timer;
+use crate::key::KeyBuf;
+use crate::name::{Name, NameId};
+use crate::policy::{Allowance, Policy, Spec, Terms};
+use crate::store::{Column, Gone, Record, Store};
+use std::sync::{Arc, OnceLock};
+
+pub(crate) struct Ledger {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) policy: Policy,
+    /// One for each of the policy's limits.
+    pub(crate) meters: Box<[Arc<Meter>]>,
+    /// One for each of the policy's buckets.
+    pub(crate) programs: Box<[Program]>,
+    /// Absent until there is more than one plan to assign.
+    pub(crate) assignments: Option<Site>,
+    bucket_ids: ById,
+    plan_ids: ById,
+}
+
+/// What outlives every reload.
+pub(crate) struct Shared {
+    pub(crate) timer: Timer,
+    pub(crate) options: Options,
+    pub(crate) signal: Signal,
+    /// Lends an empty record to limits that keep no state.
+    stateless: Store,
+    counters: stats::Registry,
+}
+
+/// A column of a store.
+#[derive(Clone)]
+pub(crate) struct Site {
+    pub(crate) store: Arc<Store>,
+    column: usize,
+}
+
+/// One limit, ready to decide.
+pub(crate) struct Meter {
+    /// Its place in the policy.
+    pub(crate) index: usize,
+    /// One for each plan.
+    pub(crate) rules: Box<[Rule]>,
+    /// `None` for a limit that keeps no state.
+    pub(crate) site: Option<Site>,
+    /// Keyed like the site's store, and made for the first override.
+    pub(crate) overrides: Arc<OnceLock<Store>>,
+}
+
+/// One bucket, ready to decide.
+pub(crate) struct Program {
+    /// The subjects whose values it needs, and whether their stores conceal them. `None` is global.
+    pub(crate) subjects: Box<[(Option<Name>, bool)]>,
+    /// The records that it needs: a store, and a place in `subjects`.
+    pub(crate) seats: Box<[(Arc<Store>, usize)]>,
+    pub(crate) steps: Box<[Step]>,
+    /// The seat and the word that hold the assigned plan.
+    assignment: Option<(usize, usize)>,
+    /// A bit for each step that holds a permit.
+    pub(crate) permits: u64,
+    pub(crate) counters: Option<Arc<Counters>>,
+}
+
+/// One limit of a bucket.
+pub(crate) struct Step {
+    pub(crate) meter: Arc<Meter>,
+    pub(crate) name: Name,
+    unit: NameId,
+    pub(crate) shadow: bool,
+    /// `None` for a limit that keeps no state.
+    seat: Option<usize>,
+    /// Its first word in the seat's record.
+    pub(crate) first: usize,
+}
+
+/// The places of names in a list, for handles.
+struct ById(Box<[(NameId, usize)]>);
+
+impl ById {
+    fn new(names: impl Iterator<Item = Name>) -> Self {
+        let mut places: Box<[_]> = names.map(Name::id).zip(0..).collect();
+        places.sort_unstable();
+        Self(places)
+    }
+
+    #[inline]
+    fn get(&self, id: NameId) -> Option<usize> {
+        self.0.binary_search_by_key(&id, |&(id, _)| id).ok().map(|found| self.0[found].1)
+    }
+}
+
+impl Site {
+    pub(crate) fn column(&self) -> &Column {
+        &self.store.columns()[self.column]
+    }
+}
+
+impl Meter {
+    /// The key's own max, if it has one at `wall`. The key is in its stored form.
+    #[inline]
+    fn override_for(&self, key: &KeyBuf, wall: u64) -> Option<u64> {
+        let store = self.overrides.get()?;
+        // A record that is gone held no override.
+        Override::of(store.find(key)?.load(0).ok()?).max_at(wall)
+    }
+}
+
+impl Ledger {
+    #[inline]
+    pub(crate) fn terms(&self) -> &Terms {
+        &self.policy.0
+    }
+
+    fn spec(&self, meter: &Meter) -> &Spec {
+        &self.terms().limits[meter.index]
+    }
+
+    /// The rule of a key that has an override.
+    #[cold]
+    fn overridden(&self, meter: &Meter, plan: usize, max: u64) -> Rule {
+        let spec = self.spec(meter);
+        rule_of(&spec.shape, Allowance { max, ..spec.allowances[plan] })
+    }
+
+    /// The rule in force for a key, in its stored form.
+    pub(crate) fn rule_for(&self, meter: &Meter, plan: usize, key: &KeyBuf, wall: u64) -> Rule {
+        meter
+            .override_for(key, wall)
+            .map_or_else(|| meter.rules[plan].clone(), |max| self.overridden(meter, plan, max))
+    }
+
+    /// The plan in a record's assignment word, if the policy still has it.
+    #[inline]
+    fn assigned_in(
+        &self,
+        record: Record<'_>,
+        word: usize,
+        wall: u64,
+    ) -> Result<Option<usize>, Gone> {
+        Ok(Assignment::of(record.load(word)?)
+            .plan_at(wall)
+            .and_then(|plan| self.plan_ids.get(plan)))
+    }
+
+    /// Whether the values of `subject` must be concealed wherever they leave the process.
+    pub(crate) fn is_secret(&self, subject: Name) -> bool {
+        self.shared.options.secret_keys || self.terms().secret.contains(&subject)
+    }
+
+    /// A stored key as it may be shown. A subject that became secret in a reload is still stored
+    /// in the clear, since its usage carries over.
+    pub(crate) fn shown(&self, subject: Option<Name>, key: KeyBuf) -> KeyBuf {
+        if subject.is_some_and(|subject| self.is_secret(subject)) { key.concealed() } else { key }
+    }
+
+    /// Every site with its subject: the limits' in order, then that of the assignments.
+    fn sites(&self) -> impl Iterator<Item = (Option<Name>, &Site)> {
+        let of_limits = self
+            .meters
+            .iter()
+            .filter_map(|meter| Some((self.spec(meter).subject, meter.site.as_ref()?)));
+        of_limits.chain(self.assignments.iter().map(|site| (Some(self.terms().plans_by), site)))
+    }
+
+    /// Every store of usage or assignments once, with its subject.
+    pub(crate) fn stores(&self) -> Vec<(Option<Name>, &Arc<Store>)> {
+        let mut seen = std::collections::HashSet::new();
+        self.sites()
+            .map(|(subject, site)| (subject, &site.store))
+            .filter(|(_, store)| seen.insert(Arc::as_ptr(store)))
+            .collect()
+    }
+}

@@ -1,0 +1,213 @@
+//! What a caller asks of an engine.
+
+use super::Ledger;
+use crate::error::Error;
+use crate::key::Key;
+use crate::name::{self, Name, NameId};
+use crate::policy::Policy;
+use smallvec::SmallVec;
+
+macro_rules! handles {
+    ($($(#[$doc:meta])* $name:ident)*) => {$(
+        $(#[$doc])*
+        ///
+        /// It stands for the name, so it stays valid across reloads and between engines.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub struct $name(pub(crate) NameId);
+    )*};
+}
+
+handles! {
+    /// A list of limits, from [`Engine::bucket`](crate::Engine::bucket). If a reload removes the
+    /// bucket, its requests go to `default`.
+    Bucket
+    /// What limits count per, such as `user` or `ip`, from [`Engine::subject`](crate::Engine::subject).
+    Subject
+    /// What limits count, such as `tokens`, from [`Engine::unit`](crate::Engine::unit).
+    Unit
+    /// A plan, from [`Engine::plan`](crate::Engine::plan). If a reload removes the plan, it is as
+    /// if it had not been named or assigned.
+    Plan
+}
+
+/// One request to an [`Engine`](crate::Engine): a bucket or a route, who asks, and what it costs.
+///
+/// It allocates only for more than four subjects, or more than four costs.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Request<'a> {
+    pub(crate) target: Target<'a>,
+    pub(crate) plan: Option<Plan>,
+    subjects: Few<(Subject, Key<'a>)>,
+    costs: Few<(Unit, u64)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Target<'a> {
+    Bucket(Bucket),
+    Route { method: &'a str, path: &'a str },
+}
+
+/// A short list. Unlike a `SmallVec`, a chain of pushes compiles to a few plain stores.
+#[derive(Clone, Debug)]
+struct Few<T> {
+    first: [Option<T>; 4],
+    #[expect(clippy::box_collection, reason = "it is nearly always absent, and one word")]
+    rest: Option<Box<Vec<T>>>,
+}
+
+impl<T: Copy> Few<T> {
+    const EMPTY: Self = Self { first: [None; 4], rest: None };
+
+    #[inline(always)]
+    fn push(&mut self, item: T) {
+        match &mut self.first {
+            [free @ None, ..]
+            | [_, free @ None, ..]
+            | [_, _, free @ None, _]
+            | [.., free @ None] => *free = Some(item),
+            _ => self.rest = Some(Self::spilled(self.rest.take(), item)),
+        }
+    }
+
+    #[cold]
+    #[expect(clippy::box_collection)]
+    fn spilled(rest: Option<Box<Vec<T>>>, item: T) -> Box<Vec<T>> {
+        let mut rest = rest.unwrap_or_default();
+        rest.push(item);
+        rest
+    }
+
+    #[inline(always)]
+    fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
+        self.first.iter().map_while(Option::as_ref).for_each(&mut visit);
+        if let Some(rest) = &self.rest {
+            rest.iter().for_each(visit);
+        }
+    }
+}
+
+/// The cost of a request in each unit that was given.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Costs(SmallVec<[(NameId, u64); 4]>);
+
+impl Costs {
+    #[inline]
+    pub(crate) fn of(&self, unit: NameId) -> u64 {
+        let given = self.0.iter().find(|&&(given, _)| given == unit);
+        given.map_or(u64::from(unit == NameId::REQUESTS), |&(_, cost)| cost)
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, unit: NameId, cost: u64) {
+        match self.0.iter_mut().find(|(given, _)| *given == unit) {
+            Some((_, given)) => *given = cost,
+            None => self.0.push((unit, cost)),
+        }
+    }
+}
+
+impl<'a> Request<'a> {
+    #[inline(always)]
+    fn to(target: Target<'a>) -> Self {
+        Self { target, plan: None, subjects: Few::EMPTY, costs: Few::EMPTY }
+    }
+
+    /// A request against the limits of `bucket`.
+    #[inline(always)]
+    pub fn new(bucket: Bucket) -> Self {
+        Self::to(Target::Bucket(bucket))
+    }
+
+    /// A request whose bucket, and default costs, come from the policy's first matching route.
+    /// `path` may have a query.
+    #[inline(always)]
+    pub fn route(method: &'a str, path: &'a str) -> Self {
+        Self::to(Target::Route { method, path })
+    }
+
+    /// Gives the value of a subject, in place of any given before.
+    #[inline(always)]
+    pub fn subject(mut self, subject: Subject, key: impl Into<Key<'a>>) -> Self {
+        self.subjects.push((subject, key.into()));
+        self
+    }
+
+    /// Gives the cost in a unit, in place of the route's or any given before. The default is 1 in
+    /// `requests` and 0 in every other unit, and a limit whose cost is 0 takes no part.
+    #[inline(always)]
+    pub fn cost(mut self, unit: Unit, cost: u64) -> Self {
+        self.costs.push((unit, cost));
+        self
+    }
+
+    /// Names the plan, in place of the one that is assigned.
+    #[inline(always)]
+    pub fn plan(mut self, plan: Plan) -> Self {
+        self.plan = Some(plan);
+        self
+    }
+
+    /// The value given for a subject.
+    #[inline(always)]
+    pub(crate) fn key_of(&self, subject: NameId) -> Option<&Key<'a>> {
+        let mut found = None;
+        self.subjects.for_each(|(given, key)| {
+            if given.0 == subject {
+                found = Some(key);
+            }
+        });
+        found
+    }
+}
+
+impl Ledger {
+    /// The place of the request's bucket. Its costs are added to `costs`.
+    #[inline(always)]
+    pub(crate) fn resolve(&self, request: &Request<'_>, costs: &mut Costs) -> usize {
+        let bucket = match request.target {
+            Target::Bucket(bucket) => {
+                self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket)
+            }
+            Target::Route { method, path } => {
+                let routed = self.terms().route(method, path);
+                routed.costs.iter().for_each(|&(unit, cost)| costs.set(unit, cost));
+                routed.bucket
+            }
+        };
+        request.costs.for_each(|&(unit, cost)| costs.set(unit.0, cost));
+        bucket
+    }
+
+    /// The place of a plan, if the policy has it.
+    #[inline]
+    pub(crate) fn plan_of(&self, plan: Option<Plan>) -> Option<usize> {
+        self.plan_ids.get(plan?.0)
+    }
+}
+
+/// Every engine resolves names the same way.
+impl Policy {
+    pub(crate) fn bucket_named(&self, name: &str) -> Result<Bucket, Error> {
+        Ok(Bucket(self.0.buckets[self.0.bucket(name)?].name.id()))
+    }
+
+    pub(crate) fn plan_named(&self, name: &str) -> Result<Plan, Error> {
+        Ok(Plan(self.0.plans[self.0.plan(name)?].id()))
+    }
+
+    pub(crate) fn subject_named(&self, name: &str) -> Result<Subject, Error> {
+        find("subject", name, &self.0.subjects).map(Subject)
+    }
+
+    pub(crate) fn unit_named(&self, name: &str) -> Result<Unit, Error> {
+        find("unit", name, &self.0.units).map(Unit)
+    }
+}
+
+fn find(what: &str, wanted: &str, names: &[Name]) -> Result<NameId, Error> {
+    let found = names.iter().find(|name| name.matches(wanted));
+    found
+        .map(|name| name.id())
+        .ok_or_else(|| name::unknown(what, wanted, names.iter().map(|name| name.text())))
+}

@@ -1,0 +1,175 @@
+//! What one request was charged, and the ways of ending that.
+
+use super::decide::INLINE_STEPS;
+use super::request::Costs;
+use super::{Ledger, Program, Step};
+use crate::algorithm::Receipt;
+use crate::error::Error;
+use crate::key::KeyBuf;
+use crate::name::NameId;
+use crate::policy::Shape;
+use crate::store::{Claim, Header};
+use smallvec::SmallVec;
+use std::time::Duration;
+
+/// The places of the bits that are set.
+pub(super) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
+}
+
+/// A request, resolved against one ledger. It holds keys rather than records, which can be
+/// reclaimed while a grant lives.
+#[derive(Clone, Default)]
+pub(crate) struct Tab {
+    pub(crate) bucket: usize,
+    pub(crate) named_plan: Option<usize>,
+    pub(crate) costs: Costs,
+    /// One for each of the program's subjects, in its stored form.
+    pub(crate) keys: SmallVec<[Option<KeyBuf>; 4]>,
+    /// The plan that it was last decided on.
+    pub(crate) plan: usize,
+    /// The elapsed time of the charge.
+    pub(super) at: u64,
+    /// A bit for each step whose charge can still be given back.
+    pub(super) charged: u64,
+    /// A bit for each shadow limit that would have denied.
+    pub(super) shadowed: u64,
+    /// The records that were charged, by seat.
+    pub(super) identities: SmallVec<[Option<Header>; 4]>,
+    /// By step.
+    pub(super) receipts: SmallVec<[Receipt; INLINE_STEPS]>,
+}
+
+/// How a grant ends. Its permits return in every case.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Success,
+    Failure,
+    Refund,
+}
+
+impl Tab {
+    pub(crate) fn key_of(&self, program: &Program, step: &Step) -> Option<&KeyBuf> {
+        self.keys[program.seats[step.seat?].1].as_ref()
+    }
+
+    pub(crate) fn cost_of(&self, step: &Step) -> u64 {
+        self.costs.of(step.unit)
+    }
+}
+
+impl Ledger {
+    pub(super) fn end(&self, tab: &mut Tab, ending: Ending) {
+        let program = &self.programs[tab.bucket];
+        let charged = std::mem::take(&mut tab.charged);
+        let returning = if ending == Ending::Success { charged & program.permits } else { charged };
+        for index in bits(returning) {
+            let step = &program.steps[index];
+            if ending != Ending::Failure
+                || program.permits >> index & 1 == 1
+                || self.spec(&step.meter).refund_on_failure
+            {
+                self.give_back(tab, index, tab.cost_of(step));
+            }
+        }
+    }
+
+    fn give_back(&self, tab: &Tab, index: usize, units: u64) {
+        let program = &self.programs[tab.bucket];
+        let step = &program.steps[index];
+        let (Some(seat), Some(key)) = (step.seat, tab.key_of(program, step)) else { return };
+        let store = &program.seats[seat].0;
+        // If the key has another record now, the charge had expired before the old one went.
+        if let Some(record) =
+            store.find(key).filter(|record| Some(record.identity()) == tab.identities[seat])
+        {
+            let claim = Claim {
+                cost: units,
+                ..Claim::idle(
+                    &step.meter.rules[tab.plan],
+                    record.starting_at(step.first),
+                    store.rings(),
+                )
+            };
+            claim.refund(tab.receipts[index], tab.at, &self.shared.timer);
+            self.shared.signal.freed(Some(key));
+            self.review_now(&step.meter, tab.plan, key);
+        }
+    }
+
+    /// Checks that the request had a cost in `unit`, to settle.
+    pub(super) fn can_settle(tab: &Tab, unit: NameId) -> Result<(), Error> {
+        if tab.costs.of(unit) == 0 {
+            return Err(Error::setting(format!(
+                "cannot settle `{}`: the request had no cost in it",
+                unit.text()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Makes the charges in `unit` come to `real`, for good.
+    pub(super) fn settle(&self, tab: &mut Tab, unit: NameId, real: u64) {
+        let program = &self.programs[tab.bucket];
+        let cost = tab.costs.of(unit);
+        for index in
+            bits(tab.charged & !program.permits).filter(|&index| program.steps[index].unit == unit)
+        {
+            let step = &program.steps[index];
+            let ignores_cost = step.meter.rules[tab.plan].ignores_cost();
+            if real < cost && (real == 0 || !ignores_cost) {
+                self.give_back(tab, index, cost - real);
+            } else if real > cost && !ignores_cost {
+                self.charge_more(tab, step, real - cost);
+            }
+            tab.charged &= !(1 << index);
+        }
+    }
+
+    fn charge_more(&self, tab: &Tab, step: &Step, cost: u64) {
+        let (Some(site), Some(key)) =
+            (&step.meter.site, tab.key_of(&self.programs[tab.bucket], step))
+        else {
+            return;
+        };
+        let timer = &self.shared.timer;
+        let charged = site.store.write(key, timer, |record| {
+            let now = timer.now();
+            let rule = self.rule_for(&step.meter, tab.plan, key, now.wall);
+            Claim { cost, ..Claim::idle(&rule, record.starting_at(step.first), site.store.rings()) }
+                .force(now, timer)
+        });
+        // It fails only when the process is out of memory, and the work is done by now.
+        if charged.is_ok() {
+            self.review_now(&step.meter, tab.plan, key);
+        }
+    }
+
+    /// Sends the alerts that a new grant has made due.
+    #[cold]
+    pub(super) fn review_charges(&self, tab: &Tab) {
+        let program = &self.programs[tab.bucket];
+        for step in bits(tab.charged).map(|index| &program.steps[index]) {
+            if let Some(key) = tab.key_of(program, step) {
+                self.review_now(&step.meter, tab.plan, key);
+            }
+        }
+    }
+
+    pub(super) fn time_left(&self, tab: &Tab) -> Option<Duration> {
+        let program = &self.programs[tab.bucket];
+        let enforced = bits(tab.charged & program.permits)
+            .map(|index| &program.steps[index])
+            .filter(|step| !step.shadow);
+        let max_hold = |step: &Step| match self.spec(&step.meter).shape {
+            Shape::Concurrency { max_hold } => max_hold,
+            _ => None,
+        };
+        let deadline = tab.at + enforced.filter_map(max_hold).min()?;
+        Some(Duration::from_nanos(deadline.saturating_sub(self.shared.timer.now().elapsed)))
+    }
+}

@@ -1,0 +1,189 @@
+//! The words that every record of a store keeps for one purpose.
+
+use super::log::{self, Log};
+use super::record::{Gone, Record};
+use super::ring::Rings;
+use crate::algorithm::assignment::{self, Assignment};
+use crate::algorithm::count::{self, Count};
+use crate::algorithm::overrides::{self, Override};
+use crate::algorithm::window::{self, Schedule};
+use crate::algorithm::{Eras, Now, gcra, interval, sliding_counter};
+use crate::sync::{Acquire, AtomicBool, AtomicU64, Relaxed, Release};
+
+/// What a column's words mean. It knows no max, so it holds for every plan and across reloads.
+#[derive(Clone, Debug)]
+pub(crate) enum Format {
+    Gcra {
+        window: u64,
+    },
+    Window(Schedule),
+    /// A fixed window with room for a boost's pool.
+    WindowPair(Schedule),
+    SlidingCounter {
+        window: u64,
+    },
+    SlidingLog {
+        window: u64,
+    },
+    Interval,
+    Count,
+    Assignment,
+    Override,
+}
+
+impl Format {
+    pub(crate) fn words(&self) -> usize {
+        match self {
+            Self::WindowPair(_) | Self::SlidingCounter { .. } => 2,
+            _ => 1,
+        }
+    }
+
+    /// An empty word under the next tag.
+    ///
+    /// Where the tag is short, bits that an empty word does not use hold the record's generation,
+    /// so that it differs from the empty word of any other key.
+    fn blank(&self, word: u128, generation: u64) -> u128 {
+        let stamp = match self {
+            Self::Interval | Self::Count | Self::Assignment | Self::Override => 0,
+            _ => generation as u32,
+        };
+        self.bumped(word) >> self.tag_shift() << self.tag_shift() | u128::from(stamp)
+    }
+
+    fn bumped(&self, word: u128) -> u128 {
+        word.wrapping_add(1 << self.tag_shift())
+    }
+
+    fn tag_shift(&self) -> u32 {
+        match self {
+            Self::Gcra { .. } => gcra::TAG_SHIFT,
+            Self::Window(_) | Self::WindowPair(_) | Self::SlidingCounter { .. } => {
+                window::TAG_SHIFT
+            }
+            Self::SlidingLog { .. } => log::TAG_SHIFT,
+            Self::Interval => interval::TAG_SHIFT,
+            Self::Count => count::TAG_SHIFT,
+            Self::Assignment => assignment::TAG_SHIFT,
+            Self::Override => overrides::TAG_SHIFT,
+        }
+    }
+}
+
+pub(crate) struct Column {
+    pub(crate) format: Format,
+    /// Its first word in a record.
+    pub(crate) first: usize,
+    /// Set once a reload has removed its limit: what it holds no longer keeps a key.
+    retired: AtomicBool,
+    /// For an interval, the longest on any plan.
+    longest_pause: AtomicU64,
+}
+
+impl Column {
+    pub(super) fn new(format: Format, first: usize) -> Self {
+        Self { format, first, retired: AtomicBool::new(false), longest_pause: AtomicU64::new(0) }
+    }
+
+    // Both flags only say when a key may be forgotten, and publish nothing else.
+    pub(crate) fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
+
+    pub(crate) fn set_longest_pause(&self, pause: u64) {
+        self.longest_pause.store(pause, Relaxed);
+    }
+
+    fn log<'a>(&self, record: Record<'a>, rings: &'a Rings) -> Option<Log<'a>> {
+        match self.format {
+            Format::SlidingLog { window } => {
+                Some(Log { record: record.starting_at(self.first), rings, window })
+            }
+            _ => None,
+        }
+    }
+
+    /// The column's words, and 0 for a second that it does not have.
+    pub(super) fn load(&self, record: Record<'_>) -> Result<[u128; 2], Gone> {
+        let second = if self.format.words() == 2 { record.load(self.first + 1)? } else { 0 };
+        Ok([record.load(self.first)?, second])
+    }
+
+    fn are_idle(&self, words: [u128; 2], now: Now, eras: &dyn Eras) -> bool {
+        let [word, _] = words;
+        match &self.format {
+            Format::Gcra { window } => gcra::is_idle(word, *window, now.elapsed),
+            Format::Window(schedule) | Format::WindowPair(schedule) => {
+                words.iter().all(|&word| schedule.is_idle(word, now, eras))
+            }
+            Format::SlidingCounter { window } => {
+                sliding_counter::View::new(words, *window, now, eras).is_idle()
+            }
+            Format::Interval => {
+                interval::wait(word, self.longest_pause.load(Relaxed), now.elapsed) == 0
+            }
+            Format::Count => Count::of(word).held == 0,
+            Format::Assignment => Assignment::of(word) == Assignment::default(),
+            Format::Override => Override::of(word).max_at(now.wall).is_none(),
+            Format::SlidingLog { .. } => false,
+        }
+    }
+
+    /// Whether the key has nothing to remember here.
+    pub(super) fn is_idle(
+        &self,
+        record: Record<'_>,
+        rings: &Rings,
+        now: Now,
+        eras: &dyn Eras,
+    ) -> Result<bool, Gone> {
+        if self.retired.load(Relaxed) {
+            return Ok(true);
+        }
+        match self.log(record, rings) {
+            Some(log) => log.is_idle(now.elapsed),
+            None => Ok(self.are_idle(self.load(record)?, now, eras)),
+        }
+    }
+
+    /// Bumps the tags if the words are idle. They keep their values, which still bind a thread
+    /// with an older reading if the record lives on.
+    pub(super) fn void(
+        &self,
+        record: Record<'_>,
+        rings: &Rings,
+        now: Now,
+        eras: &dyn Eras,
+    ) -> Result<bool, Gone> {
+        let retired = self.retired.load(Relaxed);
+        if let Some(log) = self.log(record, rings) {
+            let blank = |word| self.format.blank(word, record.found.generation());
+            return log.clear((!retired).then_some(now.elapsed), blank);
+        }
+        let words = self.load(record)?;
+        let bump = |index: usize| {
+            record.swap(self.first + index, words[index], self.format.bumped(words[index]))
+        };
+        Ok((retired || self.are_idle(words, now, eras)) && (0..self.format.words()).all(bump))
+    }
+
+    /// Forgets the key's usage, and voids the receipts that are out.
+    pub(super) fn reset(&self, record: Record<'_>, rings: &Rings) -> Result<(), Gone> {
+        let blank = |word| self.format.blank(word, record.found.generation());
+        match self.log(record, rings) {
+            Some(log) => while !log.clear(None, blank)? {},
+            None => (0..self.format.words())
+                .try_for_each(|index| record.update(self.first + index, blank))?,
+        }
+        Ok(())
+    }
+
+    /// Empties the words of a dead record, for its next key.
+    pub(super) fn prepare(&self, record: Record<'_>) {
+        for word in &record.words[self.first..][..self.format.words()] {
+            // Release: pairs with the Acquire in `Record::try_load`, which then sees that the old
+            // key's header is gone.
+            word.store(self.format.blank(word.load(Acquire), record.found.generation()), Release);
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! All or nothing: read every limit, then write each, and undo after a lost race.
+
+use super::claim::{Claim, Stop};
+use crate::algorithm::{Now, Receipt, Refusal, Rule};
+use crate::clock::Timer;
+
+/// The claims of one request, in the bucket's order. There are at most 64.
+pub(crate) trait Claims<'a>: Copy {
+    fn len(self) -> usize;
+    /// `None` for a limit that takes no part.
+    fn get(self, step: usize) -> Option<Claim<'a>>;
+}
+
+impl<'a> Claims<'a> for &[Option<Claim<'a>>] {
+    #[inline(always)]
+    fn len(self) -> usize {
+        <[_]>::len(self)
+    }
+
+    #[inline(always)]
+    fn get(self, step: usize) -> Option<Claim<'a>> {
+        self[step]
+    }
+}
+
+/// Why nothing was charged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setback {
+    Denied {
+        step: usize,
+        refusal: Refusal,
+    },
+    /// The request lost a race, or its reading was too old to deny it by. Start over. Charges that
+    /// it made and undid may have denied others meanwhile.
+    Again,
+    Full,
+}
+
+/// Charges every claim or none, and returns a bit for each shadow limit that would have denied.
+#[inline(always)]
+pub(crate) fn commit<'a>(
+    claims: impl Claims<'a>,
+    now: Now,
+    timer: &Timer,
+    receipts: &mut [Receipt],
+) -> Result<u64, Setback> {
+    // The first claim tests itself as it is charged, before anything is written.
+    for step in 1..claims.len() {
+        if claims.get(step).is_some_and(|claim| !claim.shadow && claim.test(now, timer).is_err()) {
+            return Err(test(claims, now, timer).err().unwrap_or(Setback::Again));
+        }
+    }
+    let mut shadowed = 0;
+    for (step, receipt) in receipts[..claims.len()].iter_mut().enumerate() {
+        let Some(claim) = claims.get(step) else { continue };
+        match claim.charge(now, timer) {
+            Ok(charged) => *receipt = charged,
+            Err(Stop::Refused(_) | Stop::Full) if claim.shadow => shadowed |= 1 << step,
+            // The others were just seen to admit, so this is the one to name.
+            Err(Stop::Refused(refusal)) if step == 0 => {
+                return Err(confirmed(step, refusal, now, timer));
+            }
+            Err(stop) => {
+                undo(claims, &receipts[..step], shadowed, now, timer);
+                return Err(if stop == Stop::Full { Setback::Full } else { Setback::Again });
+            }
+        }
+    }
+    Ok(shadowed)
+}
+
+#[cold]
+fn undo<'a>(claims: impl Claims<'a>, receipts: &[Receipt], shadowed: u64, now: Now, timer: &Timer) {
+    for (step, &receipt) in
+        receipts.iter().enumerate().filter(|(step, _)| shadowed >> step & 1 == 0)
+    {
+        if let Some(claim) = claims.get(step) {
+            claim.refund(receipt, now.elapsed, timer);
+        }
+    }
+}
+
+/// The answer that `commit` would give, with nothing written.
+#[inline(never)]
+pub(crate) fn test<'a>(claims: impl Claims<'a>, now: Now, timer: &Timer) -> Result<(), Setback> {
+    let mut named = None;
+    for step in 0..claims.len() {
+        let Some(claim) = claims.get(step).filter(|claim| !claim.shadow) else { continue };
+        match claim.test(now, timer) {
+            Ok(()) => {}
+            Err(Stop::Refused(refusal)) => {
+                let rank = rank(claim.rule, refusal);
+                if named.is_none_or(|(_, _, best)| rank > best) {
+                    named = Some((step, refusal, rank));
+                }
+            }
+            Err(_) => return Err(Setback::Again),
+        }
+    }
+    named.map_or(Ok(()), |(step, refusal, _)| Err(confirmed(step, refusal, now, timer)))
+}
+
+/// A denial names the refusal that ranks highest, and of equals the first.
+fn rank(rule: &Rule, refusal: Refusal) -> (u8, u64) {
+    match (refusal, rule) {
+        (Refusal::Never, _) => (3, 0),
+        (Refusal::WhenFreed, Rule::Stock { .. }) => (2, 0),
+        (Refusal::After(wait), _) => (1, wait),
+        (Refusal::WhenFreed, _) => (0, 0),
+    }
+}
+
+/// A thread that was descheduled after reading the clock sees the charges made since, but not the
+/// time that paid for them. So a wait that is already over is no denial.
+#[inline(always)]
+fn confirmed(step: usize, refusal: Refusal, now: Now, timer: &Timer) -> Setback {
+    match refusal {
+        Refusal::After(wait) if timer.now().elapsed.saturating_sub(now.elapsed) >= wait => {
+            Setback::Again
+        }
+        _ => Setback::Denied { step, refusal },
+    }
+}

@@ -1,0 +1,206 @@
+//! From a hash to a record's place: extendible hashing over shards of one size.
+//!
+//! A full shard splits in two, so growth takes one shard's lock for a few microseconds and frees
+//! nothing that a reader might hold. Records never move; only their 5-byte entries do.
+
+use super::arena::{Arena, Place};
+use super::shard::{Entry, Hash, Locked, MAX_LEN, Shard, Span};
+use crate::sync::{Acquire, AtomicPtr, Mutex, Relaxed, Release};
+use smallvec::SmallVec;
+use std::ops::DerefMut;
+use std::ptr::{self, NonNull};
+
+/// Far more shards than an arena has records for, so that only colliding hashes could get here.
+const MAX_DEPTH: u32 = 26;
+/// A directory's depth rides in the low bits of its address, so that one load gives both.
+const DEPTH_MASK: usize = 31;
+
+pub(super) struct Index {
+    /// 2^depth shards, by the low bits of a hash. Null until the first key.
+    directory: AtomicPtr<AtomicPtr<Shard>>,
+    /// Held to change the directory, after the lock of the shard that splits.
+    growing: Mutex<()>,
+    shards: Arena,
+    directories: Arena,
+}
+
+/// There is no memory for another key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Full;
+
+fn directory_bytes(depth: u32) -> usize {
+    (size_of::<AtomicPtr<Shard>>() << depth).next_multiple_of(DEPTH_MASK + 1)
+}
+
+impl Index {
+    pub(super) fn new() -> Self {
+        Self {
+            directory: AtomicPtr::new(ptr::null_mut()),
+            growing: Mutex::new(()),
+            shards: Arena::new(),
+            directories: Arena::new(),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.shards.bytes() + self.directories.bytes()
+    }
+
+    pub(super) fn reserve(&self, keys: usize) -> Option<()> {
+        // A shard is about half full just after it splits, and they do not split evenly.
+        let shards = 3 * keys.div_ceil(MAX_LEN);
+        self.shards.reserve(size_of::<Shard>(), shards)?;
+        // All the directories up to one depth take as much as one of the next.
+        self.directories.reserve(directory_bytes(shards.ilog2() + 4), 1)
+    }
+
+    #[inline(always)]
+    fn directory(&self) -> Option<&[AtomicPtr<Shard>]> {
+        // Acquire: pairs with the Release in `replace_directory`, which publishes its entries.
+        let tagged = NonNull::new(self.directory.load(Acquire))?.as_ptr();
+        let start = tagged.map_addr(|address| address & !DEPTH_MASK);
+        // SAFETY: `replace_directory` filled 2^depth entries here, and the arena keeps them.
+        Some(unsafe { std::slice::from_raw_parts(start, 1 << (tagged.addr() & DEPTH_MASK)) })
+    }
+
+    /// The shard that held `hash` a moment ago.
+    #[inline(always)]
+    pub(super) fn shard(&self, hash: Hash) -> Option<&Shard> {
+        let directory = self.directory()?;
+        // Acquire: pairs with the Release in `publish`, which publishes the shard's entries.
+        let shard = directory[hash.0 as usize & (directory.len() - 1)].load(Acquire);
+        // SAFETY: every entry points to a shard that `new_shard` wrote, and the arena keeps it.
+        Some(unsafe { &*shard })
+    }
+
+    /// Offers `accept` each place that may be the key's. A miss is certain, and it never waits: it
+    /// looks again only because a writer has made progress.
+    #[inline(always)]
+    pub(super) fn search<T>(
+        &self,
+        hash: Hash,
+        mut accept: impl FnMut(Place) -> Option<T>,
+    ) -> Option<T> {
+        loop {
+            let shard = self.shard(hash)?;
+            let span = shard.span();
+            let found = shard.search(hash, |entry| accept(entry.place));
+            if found.is_some() || (span.holds(hash) && shard.span() == span) {
+                return found;
+            }
+        }
+    }
+
+    /// Locks the shard that holds `hash`, with room for one more key. `hash_of` is only given
+    /// places that are in that shard.
+    pub(super) fn lock_with_room(
+        &self,
+        hash: Hash,
+        hash_of: impl Fn(Place) -> Hash,
+    ) -> Result<Locked<'_, impl DerefMut<Target = usize>>, Full> {
+        loop {
+            let Some(shard) = self.shard(hash) else {
+                self.start()?;
+                continue;
+            };
+            let mut locked = shard.lock();
+            if !shard.span().holds(hash) {
+                continue;
+            }
+            if !locked.is_full() {
+                return Ok(locked);
+            }
+            self.split(&mut locked, &hash_of)?;
+        }
+    }
+
+    /// Locks the shard that holds `hash`, unless it is busy.
+    pub(super) fn try_lock(&self, hash: Hash) -> Option<Locked<'_, impl DerefMut<Target = usize>>> {
+        self.shard(hash)?.try_lock().filter(|locked| locked.shard.span().holds(hash))
+    }
+
+    #[cold]
+    fn start(&self) -> Result<(), Full> {
+        let _growing = self.growing.lock();
+        if self.directory().is_none() {
+            let shard = ptr::from_ref(self.new_shard(Span::ALL)?).cast_mut();
+            self.replace_directory(0, |_| shard)?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn split(
+        &self,
+        locked: &mut Locked<'_, impl DerefMut<Target = usize>>,
+        hash_of: impl Fn(Place) -> Hash,
+    ) -> Result<(), Full> {
+        let (lower, upper) = locked.shard.span().halves();
+        if upper.depth() > MAX_DEPTH {
+            return Err(Full);
+        }
+        let entries: SmallVec<[(Hash, Entry); MAX_LEN]> =
+            locked.entries().map(|entry| (hash_of(entry.place), entry)).collect();
+        let leaving = || entries.iter().filter(|(hash, _)| upper.holds(*hash));
+
+        let sibling = self.new_shard(upper)?;
+        let mut filling = sibling.lock();
+        leaving().for_each(|&(hash, entry)| filling.insert(hash, entry.place));
+        drop(filling);
+        self.publish(sibling, upper)?;
+
+        locked.set_span(lower);
+        leaving().for_each(|&(hash, entry)| locked.remove(hash, entry));
+        for &(hash, entry) in entries.iter().filter(|(hash, _)| lower.holds(*hash)) {
+            locked.bring_home(hash, entry);
+        }
+        Ok(())
+    }
+
+    fn new_shard(&self, span: Span) -> Result<&Shard, Full> {
+        let mut carved = None;
+        self.shards.carve(size_of::<Shard>(), 1, |_, start| carved = Some(start.cast::<Shard>()));
+        let shard = carved.ok_or(Full)?;
+        // SAFETY: the piece is this thread's alone, and aligned because the arena holds only shards.
+        unsafe {
+            shard.write(Shard::new(span));
+            Ok(shard.as_ref())
+        }
+    }
+
+    /// Points every hash of `span` to `shard`.
+    fn publish(&self, shard: &Shard, span: Span) -> Result<(), Full> {
+        let _growing = self.growing.lock();
+        let old = self.directory().ok_or(Full)?;
+        if old.len() < 1 << span.depth() {
+            self.replace_directory(span.depth(), |index| old[index % old.len()].load(Relaxed))?;
+        }
+        for entry in
+            self.directory().ok_or(Full)?[span.prefix()..].iter().step_by(1 << span.depth())
+        {
+            // Release: pairs with the Acquire in `shard`.
+            entry.store(ptr::from_ref(shard).cast_mut(), Release);
+        }
+        Ok(())
+    }
+
+    fn replace_directory(
+        &self,
+        depth: u32,
+        shard_at: impl Fn(usize) -> *mut Shard,
+    ) -> Result<(), Full> {
+        let mut carved = None;
+        self.directories.carve(directory_bytes(depth), 1, |_, start| {
+            carved = Some(start.cast::<AtomicPtr<Shard>>())
+        });
+        let start = carved.ok_or(Full)?;
+        for index in 0..1 << depth {
+            // SAFETY: the piece has room for 2^depth entries, and is this thread's alone.
+            unsafe { start.add(index).write(AtomicPtr::new(shard_at(index))) };
+        }
+        // Release: pairs with the Acquire in `directory`. Every piece is a multiple of 32 bytes, so
+        // the low bits are free.
+        self.directory.store(start.as_ptr().map_addr(|address| address | depth as usize), Release);
+        Ok(())
+    }
+}

@@ -1,0 +1,275 @@
+//! One shard of an index: a small hash table of places, read without a lock and written under one.
+
+use super::arena::Place;
+use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, Relaxed, Release};
+
+/// Tests use tiny shards, which overflow and split all the time.
+pub(super) const GROUPS: usize = if cfg!(ratewell_loom) {
+    1
+} else if cfg!(test) {
+    4
+} else {
+    256
+};
+const SLOTS: usize = 6;
+/// A shard splits at this many keys. Fuller groups would send too many keys to their neighbours.
+pub(super) const MAX_LEN: usize = if cfg!(ratewell_loom) { 2 } else { GROUPS * 17 / 4 };
+
+const LOW_BITS: u64 = 0x0000_0101_0101_0101;
+const HIGH_BITS: u64 = LOW_BITS << 7;
+const ONE_OVERFLOW: u64 = 1 << (8 * SLOTS);
+
+/// A key's hash. Its low bits choose the shard, and its high bits the group and the tag.
+#[derive(Clone, Copy)]
+pub(super) struct Hash(pub(super) u64);
+
+impl Hash {
+    #[inline(always)]
+    fn home(self) -> usize {
+        (self.0 >> 48) as usize % GROUPS
+    }
+
+    #[inline(always)]
+    fn tag(self) -> u8 {
+        ((self.0 >> 56) as u8).max(1)
+    }
+}
+
+/// A byte for each slot of a group, 0 if it is free, and above them the number of keys that found
+/// the group full and went on. That count ends a search without any tombstones.
+#[derive(Clone, Copy)]
+struct Tags(u64);
+
+impl Tags {
+    /// The slots that may hold `tag`. The first is exact; a later one can be a false match.
+    #[inline(always)]
+    fn matching(self, tag: u8) -> impl Iterator<Item = usize> {
+        let differences = self.0 ^ (LOW_BITS * u64::from(tag));
+        let mut matches = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+        std::iter::from_fn(move || {
+            let slot = (matches != 0).then(|| matches.trailing_zeros() as usize / 8)?;
+            matches &= matches - 1;
+            Some(slot)
+        })
+    }
+
+    fn at(self, slot: usize) -> u8 {
+        (self.0 >> (8 * slot)) as u8
+    }
+
+    fn with(self, slot: usize, tag: u8) -> Self {
+        Self(self.0 & !(0xff << (8 * slot)) | u64::from(tag) << (8 * slot))
+    }
+
+    #[inline(always)]
+    fn overflowed(self) -> bool {
+        self.0 >= ONE_OVERFLOW
+    }
+}
+
+#[repr(C, align(32))]
+pub(super) struct Group {
+    tags: AtomicU64,
+    places: [AtomicU32; SLOTS],
+}
+
+impl Group {
+    #[inline(always)]
+    fn tags(&self) -> Tags {
+        // Acquire: pairs with the Release in `set_tags`, which publishes the slot's place.
+        Tags(self.tags.load(Acquire))
+    }
+
+    fn set_tags(&self, tags: Tags) {
+        // Release: pairs with the Acquire in `tags`.
+        self.tags.store(tags.0, Release);
+    }
+
+    #[inline(always)]
+    fn place(&self, slot: usize) -> Place {
+        // Acquire: pairs with the Release in `Locked::insert`. The slot may have been refilled
+        // since its tag was read, and the new record must be visible too.
+        Place(self.places[slot].load(Acquire))
+    }
+}
+
+/// Which hashes a shard holds, and how often its entries have moved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Span(u64);
+
+impl Span {
+    pub(super) const ALL: Self = Self(0);
+    const ONE_MOVE: u64 = 1 << 40;
+
+    pub(super) fn depth(self) -> u32 {
+        u32::from((self.0 >> 32) as u8)
+    }
+
+    /// The low `depth` bits of every hash in the shard.
+    pub(super) fn prefix(self) -> usize {
+        self.0 as u32 as usize
+    }
+
+    pub(super) fn holds(self, hash: Hash) -> bool {
+        hash.0 as usize % (1 << self.depth()) == self.prefix()
+    }
+
+    pub(super) fn halves(self) -> (Self, Self) {
+        let lower = self.0 + (1 << 32);
+        (Self(lower), Self(lower | 1 << self.depth()))
+    }
+}
+
+#[repr(C, align(64))]
+pub(super) struct Shard {
+    groups: [Group; GROUPS],
+    span: AtomicU64,
+    len: Mutex<usize>,
+}
+
+/// An entry, and where it is.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    group: u16,
+    slot: u8,
+    pub(super) place: Place,
+}
+
+impl Shard {
+    pub(super) fn new(span: Span) -> Self {
+        let group = |_| Group {
+            tags: AtomicU64::new(0),
+            places: std::array::from_fn(|_| AtomicU32::new(0)),
+        };
+        Self {
+            groups: std::array::from_fn(group),
+            span: AtomicU64::new(span.0),
+            len: Mutex::new(0),
+        }
+    }
+
+    pub(super) fn span(&self) -> Span {
+        // Acquire: pairs with the Release in `Locked::set_span`, so that a reader who is sent away
+        // finds the directory already changed.
+        Span(self.span.load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn home(&self, hash: Hash) -> &Group {
+        &self.groups[hash.home()]
+    }
+
+    /// The place that nearly always is the key's, if the key is here.
+    #[inline(always)]
+    pub(super) fn guess(&self, hash: Hash) -> Option<Place> {
+        let group = self.home(hash);
+        Some(group.place(group.tags().matching(hash.tag()).next()?))
+    }
+
+    /// Offers `accept` each entry that may be the key's. A miss can be wrong if the span changed.
+    #[inline(always)]
+    pub(super) fn search<T>(
+        &self,
+        hash: Hash,
+        mut accept: impl FnMut(Entry) -> Option<T>,
+    ) -> Option<T> {
+        for step in 0..GROUPS {
+            let index = (hash.home() + step) % GROUPS;
+            let group = &self.groups[index];
+            let tags = group.tags();
+            for slot in tags.matching(hash.tag()).filter(|&slot| tags.at(slot) != 0) {
+                let found = accept(Entry {
+                    group: index as u16,
+                    slot: slot as u8,
+                    place: group.place(slot),
+                });
+                if found.is_some() {
+                    return found;
+                }
+            }
+            if !tags.overflowed() {
+                break;
+            }
+        }
+        None
+    }
+
+    pub(super) fn lock(&self) -> Locked<'_, impl std::ops::DerefMut<Target = usize>> {
+        Locked { shard: self, len: self.len.lock() }
+    }
+
+    pub(super) fn try_lock(&self) -> Option<Locked<'_, impl std::ops::DerefMut<Target = usize>>> {
+        Some(Locked { shard: self, len: self.len.try_lock()? })
+    }
+}
+
+/// The right to write a shard.
+pub(super) struct Locked<'a, Guard> {
+    pub(super) shard: &'a Shard,
+    len: Guard,
+}
+
+impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
+    pub(super) fn is_full(&self) -> bool {
+        *self.len >= MAX_LEN
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.shard.groups.iter().enumerate().flat_map(|(index, group)| {
+            let tags = group.tags();
+            let taken = (0..SLOTS).filter(move |&slot| tags.at(slot) != 0);
+            taken.map(move |slot| Entry {
+                group: index as u16,
+                slot: slot as u8,
+                place: group.place(slot),
+            })
+        })
+    }
+
+    /// There is always a free slot, since `MAX_LEN` is well below the number of slots.
+    pub(super) fn insert(&mut self, hash: Hash, place: Place) {
+        for step in 0..GROUPS {
+            let group = &self.shard.groups[(hash.home() + step) % GROUPS];
+            let tags = group.tags();
+            if let Some(slot) = tags.matching(0).next() {
+                // Release: pairs with the Acquire in `Group::place`.
+                group.places[slot].store(place.0, Release);
+                group.set_tags(tags.with(slot, hash.tag()));
+                *self.len += 1;
+                return;
+            }
+            group.set_tags(Tags(tags.0 + ONE_OVERFLOW));
+        }
+    }
+
+    pub(super) fn remove(&mut self, hash: Hash, entry: Entry) {
+        let group = &self.shard.groups[usize::from(entry.group)];
+        group.set_tags(group.tags().with(entry.slot.into(), 0));
+        for passed in (hash.home()..)
+            .map(|index| index % GROUPS)
+            .take_while(|&index| index != entry.group.into())
+        {
+            let group = &self.shard.groups[passed];
+            group.set_tags(Tags(group.tags().0 - ONE_OVERFLOW));
+        }
+        *self.len -= 1;
+    }
+
+    /// Moves an entry that overflowed back to its own group, if that has room now.
+    pub(super) fn bring_home(&mut self, hash: Hash, entry: Entry) {
+        if usize::from(entry.group) != hash.home()
+            && self.shard.home(hash).tags().matching(0).next().is_some()
+        {
+            self.insert(hash, entry.place);
+            // A reader between the two copies would miss both, so it is told to look again.
+            self.set_span(Span(self.shard.span.load(Relaxed).wrapping_add(Span::ONE_MOVE)));
+            self.remove(hash, entry);
+        }
+    }
+
+    /// Call this before removing an entry that lives on elsewhere.
+    pub(super) fn set_span(&mut self, span: Span) {
+        // Release: pairs with the Acquire in `Shard::span`.
+        self.shard.span.store(span.0, Release);
+    }
+}

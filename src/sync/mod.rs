@@ -1,0 +1,13 @@
+//! The only import of atomics and locks, so that loom runs the shipped code.
+
+#[cfg(not(ratewell_loom))]
+mod native;
+#[cfg(not(ratewell_loom))]
+pub(crate) use native::*;
+
+#[cfg(ratewell_loom)]
+mod modelled;
+#[cfg(ratewell_loom)]
+pub(crate) use modelled::*;
+
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
