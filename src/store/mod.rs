@@ -11,6 +11,7 @@ mod commit;
 #[allow(unsafe_code)]
 mod index;
 mod log;
+mod reclaim;
 mod record;
 #[allow(unsafe_code)]
 mod ring;
@@ -37,16 +38,6 @@ use table::Table;
 
 /// The most words in a record, which then still fits an arena's first chunk.
 pub(crate) const MAX_WORDS: usize = 32;
-
-/// Records that each new key considers for reclaiming. With more than one, idle keys cannot
-/// outnumber a fixed share of the live ones for long.
-const SWEEP: usize = 3;
-/// Records that a new key considers before it is refused.
-const SWEEP_WHEN_FULL: usize = 1_024;
-/// For this many nanoseconds after such a search has failed, new keys search less, so that a flood
-/// is refused cheaply.
-const FLOOD: u64 = 1_000_000;
-const SWEEP_IN_FLOOD: usize = 32;
 
 /// The keys of one subject, each with the same columns.
 pub(crate) struct Store {
@@ -276,36 +267,6 @@ impl Store {
         while self.find(key).is_some_and(|record| column.reset(record, &self.rings).is_err()) {}
     }
 
-    /// Reclaims a few idle keys, and says whether there is room for a new one.
-    pub(crate) fn make_room(&self, now: Now, timer: &Timer) -> bool {
-        self.sweep(SWEEP, SWEEP, now, timer);
-        if self.keys() >= self.max_keys {
-            let flooded = now.elapsed < self.census.flood_until.load(Relaxed);
-            if self.sweep(if flooded { SWEEP_IN_FLOOD } else { SWEEP_WHEN_FULL }, 1, now, timer)
-                == 0
-                && !flooded
-            {
-                self.census.flood_until.store(now.elapsed + FLOOD, Relaxed);
-            }
-        }
-        self.keys() < self.max_keys
-    }
-
-    fn sweep(&self, count: usize, enough: usize, now: Now, timer: &Timer) -> usize {
-        let is_idle = |record: Record<'_>| self.is_idle(record, now, timer);
-        let void = |record: Record<'_>| {
-            self.columns
-                .iter()
-                .all(|column| column.void(record, &self.rings, now, timer) == Ok(true))
-        };
-        let reclaimed = self.narrow.sweep(count, enough, is_idle, void)
-            + self.wide.sweep(count, enough, is_idle, void);
-        if reclaimed > 0 {
-            self.census.keys.fetch_sub(reclaimed, Relaxed);
-        }
-        reclaimed
-    }
-
     /// The cold path of a request: the record of a key that may be new, within `max_keys`.
     pub(crate) fn insert(&self, key: &KeyBuf, now: Now, timer: &Timer) -> Result<Record<'_>, Full> {
         // Without room, the last of it may just have gone to this very key.
@@ -326,7 +287,7 @@ impl Store {
     ) -> Result<(), Full> {
         loop {
             let record = self.find(key).ok_or(Full).or_else(|_| {
-                self.sweep(SWEEP, SWEEP, timer.now(), timer);
+                self.tidy(timer.now(), timer);
                 self.insert_within(key, usize::MAX)
             });
             match change(record?) {

@@ -38,13 +38,19 @@ struct Churn {
     end: AtomicU32,
     /// The next record to consider for reclaiming. Racing sweeps may repeat a few.
     hand: AtomicU32,
+    /// The elapsed time at which the hand last came round.
+    lapped_at: AtomicU64,
 }
 
 impl<const KEY: usize> Table<KEY> {
     /// `words` is at most `MAX_WORDS`.
     pub(super) fn new(words: usize, hasher: RandomState) -> Self {
-        let churn =
-            Churn { free: FreeList::new(), end: AtomicU32::new(0), hand: AtomicU32::new(0) };
+        let churn = Churn {
+            free: FreeList::new(),
+            end: AtomicU32::new(0),
+            hand: AtomicU32::new(0),
+            lapped_at: AtomicU64::new(0),
+        };
         Self { index: Index::new(), records: Arena::new(), hasher, words, churn: churn.into() }
     }
 
@@ -241,12 +247,18 @@ impl<const KEY: usize> Table<KEY> {
         carved.then_some(()).ok_or(Full)
     }
 
+    /// The elapsed time at which sweeps last came to the end of the records.
+    pub(super) fn lapped_at(&self) -> u64 {
+        self.churn.lapped_at.load(Relaxed)
+    }
+
     /// Considers the next `count` records, each once at most, until `enough` are reclaimed, and
     /// returns how many were. `void` bumps the tags of a record that is still idle, or says no.
     pub(super) fn sweep(
         &self,
         count: usize,
         enough: usize,
+        now: u64,
         is_idle: impl Fn(Record<'_>) -> bool,
         void: impl Fn(Record<'_>) -> bool,
     ) -> usize {
@@ -262,6 +274,9 @@ impl<const KEY: usize> Table<KEY> {
                 reclaimed += 1;
             }
             hand = wrapped(hand.next(self.stride()));
+            if hand == Place(0) {
+                self.churn.lapped_at.store(now, Relaxed);
+            }
             if hand == start || reclaimed == enough {
                 break;
             }
