@@ -1,0 +1,69 @@
+//! The other crates, each used as its documentation advises.
+
+use crate::support::load::{Contestant, Load, admits, texts};
+use std::collections::HashMap;
+use std::hint::black_box;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+/// The least that an exact limiter can do: read the clock and swap one word.
+pub(crate) fn floor(load: &Load) -> Contestant {
+    let (clock, word) = (quanta::Clock::new(), AtomicU64::new(0));
+    load.on("one clock read and one CAS", move |_| {
+        let (now, old) = (clock.raw(), word.load(Ordering::Acquire));
+        admits(word.compare_exchange(old, old.max(now) + 1, Ordering::AcqRel, Ordering::Acquire))
+    })
+}
+
+/// It has no keys.
+pub(crate) fn ratelimit(load: &Load) -> Contestant {
+    let rate = 1_000_000_000;
+    let limiter = ratelimit::Ratelimiter::builder(rate).initial_available(rate).build().unwrap();
+    load.on("ratelimit", move |_| admits(limiter.try_wait()))
+}
+
+/// It takes `&mut self`, so a server shares it behind a lock.
+pub(crate) fn throttlecrab(load: &Load) -> Contestant {
+    let limiter = Mutex::new(throttlecrab::RateLimiter::new(throttlecrab::AdaptiveStore::new()));
+    let keys = texts(load.keys);
+    load.on("throttlecrab", move |key| {
+        let result = limiter.lock().unwrap().rate_limit(
+            &keys[key],
+            100_000_000,
+            1,
+            60,
+            1,
+            SystemTime::now(),
+        );
+        black_box(&result).as_ref().is_ok_and(|(allowed, _)| *allowed)
+    })
+}
+
+/// A count-min sketch: keys share counters.
+pub(crate) fn pingora(load: &Load) -> Contestant {
+    let (rate, keys) = (pingora_limits::rate::Rate::new(Duration::from_secs(1)), texts(load.keys));
+    load.on("pingora-limits (approximate)", move |key| {
+        black_box(rate.observe(&keys[key], 1)) <= 1_000_000_000
+    })
+}
+
+/// Each request builds its context, which is how Limitador is given a key.
+pub(crate) fn limitador(load: &Load, limits: usize) -> Contestant {
+    let (limiter, keys) = (limitador::RateLimiter::new(10 * load.keys as u64), texts(load.keys));
+    for seconds in [60, 86_400, 30 * 86_400].into_iter().take(limits) {
+        limiter.add_limit(limitador::limit::Limit::new(
+            "api",
+            1 << 40,
+            seconds,
+            [],
+            ["key".try_into().unwrap()],
+        ));
+    }
+    let namespace = "api".into();
+    load.on("Limitador", move |key| {
+        let context = HashMap::from([("key".to_owned(), keys[key].clone())]).into();
+        let result = limiter.check_rate_limited_and_update(&namespace, &context, 1);
+        black_box(&result).as_ref().is_ok_and(|result| !result.limited)
+    })
+}

@@ -1,0 +1,65 @@
+//! Makes decisions of one workload, for callgrind to count.
+//!
+//! usage: instructions WORKLOAD DECISIONS. Only the function `measured` is to be counted.
+//! The clock is manual, since under callgrind a real one would be re-anchored far more often.
+
+use ratewell::{Engine, Limit, Limiter, ManualClock, Options, Policy, Request};
+use std::hint::black_box;
+use std::time::Duration;
+
+const KEYS: usize = 1_000;
+const PLENTY: u64 = 1 << 40;
+const HOUR: Duration = Duration::from_secs(3_600);
+
+#[inline(never)]
+fn measured<T, E>(decisions: usize, decide: impl Fn(usize) -> Result<T, E>) -> usize {
+    (0..decisions).filter(|&decision| black_box(&decide(decision % KEYS)).is_ok()).count()
+}
+
+fn run<T, E>(decisions: usize, admits: bool, decide: impl Fn(usize) -> Result<T, E>) {
+    (0..KEYS).for_each(|key| drop(decide(key)));
+    assert_eq!(measured(decisions, decide), if admits { decisions } else { 0 });
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let [_, workload, decisions] = &std::env::args().collect::<Vec<_>>()[..] else {
+        return Err("usage: instructions WORKLOAD DECISIONS".into());
+    };
+    let decisions = decisions.parse()?;
+    let options = || Options::new().clock(ManualClock::default());
+    let rate = Limit::gcra(1, HOUR).burst(1 << 30);
+    let three = [rate.clone(), Limit::daily(PLENTY), Limit::monthly(PLENTY)];
+    let texts: Vec<String> = (0..KEYS).map(|key| format!("{key:032}")).collect();
+    let on_numbers = |limits: &[Limit], admits| {
+        let limiter = Limiter::with_options(limits.to_vec(), options())?;
+        run(decisions, admits, |key| limiter.check(key));
+        Ok::<_, ratewell::Error>(())
+    };
+    match workload.as_str() {
+        "no-key" => {
+            let limiter = Limiter::with_options([rate], options())?;
+            run(decisions, true, |_| limiter.check(()));
+        }
+        "text-key" => {
+            let limiter = Limiter::with_options([rate], options())?;
+            run(decisions, true, |key| limiter.check(&texts[key]));
+        }
+        "integer-key" => on_numbers(&[rate], true)?,
+        "three-limits" => on_numbers(&three, true)?,
+        "denied" => on_numbers(&[Limit::gcra(1, HOUR)], false)?,
+        "permit" => on_numbers(&[Limit::concurrent(1)], true)?,
+        "sliding-counter" => on_numbers(&[Limit::sliding_counter(PLENTY, HOUR)], true)?,
+        "sliding-log" => on_numbers(&[Limit::sliding_log(1_000_000, HOUR)], true)?,
+        "engine" => {
+            let policy =
+                three.into_iter().fold(Policy::builder(), |policy, limit| policy.limit(limit));
+            let engine = Engine::with_options(policy.build()?, options())?;
+            let (bucket, subject) = (engine.bucket("default")?, engine.subject("key")?);
+            run(decisions, true, |key| {
+                engine.check(Request::new(bucket).subject(subject, &texts[key]))
+            });
+        }
+        _ => return Err(format!("unknown workload {workload}").into()),
+    }
+    Ok(())
+}
