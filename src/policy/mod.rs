@@ -23,6 +23,7 @@ pub(crate) use route::Routed;
 pub(crate) use spec::{Allowance, Boost, Shape, Spec};
 
 use crate::error::Error;
+use crate::key::{Key, KeyBuf};
 use crate::name::Name;
 use index::Index;
 use std::sync::Arc;
@@ -76,6 +77,30 @@ impl Policy {
     /// Starts a policy in code, which can say all that a policy file can.
     pub fn builder() -> PolicyBuilder {
         PolicyBuilder::default()
+    }
+
+    /// The subject that a limit counts per, or `None` for a global limit or a size.
+    ///
+    /// # Errors
+    ///
+    /// If the policy has no such limit.
+    pub fn subject_of(&self, limit: &str) -> Result<Option<&'static str>, Error> {
+        Ok(self.0.limits[self.0.limit(limit)?].subject.map(Name::text))
+    }
+
+    /// A key of `subject` in a form fit for a log: its digest if the policy marks the subject
+    /// [secret](PolicyBuilder::secret), as listings show it, and else the key itself.
+    ///
+    /// ```
+    /// let policy = ratewell::Policy::builder().secret("key").build()?;
+    /// assert!(!policy.redact("key", "sk-1234").to_string().contains("sk-1234"));
+    /// assert_eq!(policy.redact("user", "alice").to_string(), "alice");
+    /// # Ok::<(), ratewell::Error>(())
+    /// ```
+    pub fn redact<'k>(&self, subject: &str, key: impl Into<Key<'k>>) -> KeyBuf {
+        let key = KeyBuf::new(key);
+        let is_secret = self.0.secret.iter().any(|secret| secret.matches(subject));
+        if is_secret { key.concealed() } else { key }
     }
 }
 

@@ -1,0 +1,59 @@
+//! Every trace in `tests/cases` gives its expected answers.
+
+use crate::{json_lines, run};
+use serde_json::Value;
+use std::fs;
+use std::path::Path;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// An answer may say more than is expected, but not about these.
+fn is_exhaustive(place: &str, key: &str) -> bool {
+    place.ends_with(".limits")
+        || ["shadow", "x-ratelimit", "retry-after"].iter().any(|start| key.starts_with(start))
+}
+
+/// GCRA rounds against the caller, so with `rounds` a time may be later than exact, never earlier.
+fn compare(wanted: &Value, got: &Value, rounds: bool, place: &str) {
+    match (wanted, got, wanted.as_u64().zip(got.as_u64())) {
+        (Value::Object(fields), Value::Object(more), _) => {
+            for key in fields.keys().chain(more.keys().filter(|key| is_exhaustive(place, key))) {
+                compare(&wanted[key], &got[key], rounds, &format!("{place}.{key}"));
+            }
+        }
+        (_, _, Some((exact, got))) if rounds && place.ends_with("_ns") => {
+            let latest = exact + exact / 10_000 + 10;
+            assert!((exact..=latest).contains(&got), "{place} is {got}, not {exact}");
+        }
+        _ => assert_eq!(got, wanted, "{place}"),
+    }
+}
+
+fn play(name: &str) {
+    let read = |path: &str| fs::read_to_string(Path::new(ROOT).join(path));
+    let mut policy = format!("tests/cases/{name}.toml");
+    if read(&policy).is_err() {
+        policy = format!("policies/{}.toml", name.split('-').next().unwrap());
+    }
+    let trace = format!("tests/cases/{name}.jsonl");
+    let answers = run(&["replay", &policy, &trace, "--json"], "").answers();
+    let mut expected = json_lines(&read(&format!("tests/cases/{name}.expected.jsonl")).unwrap());
+    expected.iter_mut().for_each(|line| drop(line.as_object_mut().unwrap().remove("http")));
+    assert_eq!(answers.len(), expected.len(), "{name}");
+    let rounds = read(&policy).unwrap().contains("\"gcra\"");
+    for (wanted, got) in expected.iter().zip(&answers) {
+        compare(wanted, got, rounds, &format!("{name}:{}", wanted["line"]));
+    }
+}
+
+#[test]
+fn every_case_gives_its_answers() {
+    let files = fs::read_dir(Path::new(ROOT).join("tests/cases")).unwrap();
+    let names: Vec<String> = files
+        .filter_map(|file| {
+            Some(file.ok()?.file_name().to_str()?.strip_suffix(".expected.jsonl")?.into())
+        })
+        .collect();
+    assert!(!names.is_empty());
+    names.iter().filter(|name| !name.ends_with("restart")).for_each(|name| play(name));
+}

@@ -1,0 +1,63 @@
+//! The `ratewell` command, run as a process.
+
+mod cases;
+mod check;
+mod replay;
+mod traces;
+
+use serde_json::Value;
+use std::io::{Seek, Write};
+use std::process::{Command, Stdio};
+
+struct Run {
+    code: Option<i32>,
+    stdout: String,
+    stderr: String,
+}
+
+impl Run {
+    #[track_caller]
+    fn output(self) -> String {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    fn answers(self) -> Vec<Value> {
+        json_lines(&self.output())
+    }
+
+    #[track_caller]
+    fn assert_refused(&self, words: &str) {
+        assert_eq!(self.code, Some(2), "wanted {words:?}, but: {}", self.stderr);
+        assert!(self.stderr.contains(words), "wanted {words:?} in: {}", self.stderr);
+    }
+}
+
+fn json_lines(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn command(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ratewell"));
+    command.args(arguments).current_dir(env!("CARGO_MANIFEST_DIR"));
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+fn run(arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
+    let mut stdin = tempfile::tempfile().unwrap();
+    stdin.write_all(input.as_ref()).unwrap();
+    stdin.rewind().unwrap();
+    let output = command(arguments).stdin(stdin).output().unwrap();
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    Run { code: output.status.code(), stdout, stderr }
+}
+
+/// Replays `trace` from standard input, under a policy given as text.
+fn replay(policy: &str, trace: impl AsRef<[u8]>, options: &[&str]) -> Run {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, policy).unwrap();
+    run(&[&["replay", file.path().to_str().unwrap(), "-"], options].concat(), trace)
+}
