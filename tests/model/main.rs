@@ -12,7 +12,8 @@ use ratewell::{Kind, ManualClock};
 use std::cell::RefCell;
 
 fn agrees<D: Driver>(scope: Scope, start: fn(&Setup, &ManualClock) -> D) -> Seen {
-    let mut config = Config { failure_persistence: None, max_shrink_iters: 500, ..Config::default() };
+    let mut config =
+        Config { failure_persistence: None, max_shrink_iters: 500, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);
     }

@@ -80,7 +80,8 @@ fn saturated(nanos: u128) -> u64 {
 /// The start and end of the calendar period that holds `wall`.
 pub fn period_around(period: Period, zone: Option<&str>, wall: u128) -> (u128, u128) {
     let zone = zone.map_or(TimeZone::UTC, |name| TimeZone::get(name).unwrap());
-    let today = Timestamp::from_nanosecond(wall as i128).unwrap().to_zoned_datetime(zone.clone()).date();
+    let today =
+        Timestamp::from_nanosecond(wall as i128).unwrap().to_zoned_datetime(zone.clone()).date();
     let (first, length) = match period {
         Period::Day => (today, 1.day()),
         Period::Week => (today - today.weekday().to_monday_zero_offset().days(), 7.days()),

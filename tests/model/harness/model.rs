@@ -242,7 +242,11 @@ impl Model {
     }
 
     /// The keys of `subject` that have an assignment, or a meter that `counts` on some plan.
-    fn keys_where(&self, subject: Name, counts: fn(&Meter, InForce, Time) -> bool) -> BTreeSet<KeyId> {
+    fn keys_where(
+        &self,
+        subject: Name,
+        counts: fn(&Meter, InForce, Time) -> bool,
+    ) -> BTreeSet<KeyId> {
         let matters = |&account: &Account, meter: &Meter| {
             self.rules_per(subject).filter(|rule| self.account(rule, account.1) == account).any(
                 |rule| {

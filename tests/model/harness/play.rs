@@ -68,7 +68,8 @@ pub fn play<D: Driver>(
     };
     let mut steps = Vec::new();
     let played = rest.chunks(STEP_BYTES).try_for_each(|bytes| {
-        let mut author = Author { dice: Dice::new(bytes), scope, setup: &setup, model: &game.model };
+        let mut author =
+            Author { dice: Dice::new(bytes), scope, setup: &setup, model: &game.model };
         steps.push(author.step(&game.held.iter().map(|(bill, _)| bill).collect::<Vec<_>>()));
         game.take(steps.last().unwrap())
     });
