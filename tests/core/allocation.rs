@@ -1,0 +1,170 @@
+//! Known keys allocate nothing, and new keys nothing within the capacity.
+
+use crate::*;
+use ratewell::policy::Route;
+use ratewell::{Denied, Grant, KeyBuf, Request};
+use std::net::Ipv6Addr;
+
+fn allocations(work: impl FnOnce()) -> u64 {
+    allocation_counter::measure(work).count_total
+}
+
+/// The first rounds store the keys, and let a log find the size of its ring.
+fn allocations_once_grown(round: impl Fn()) -> u64 {
+    (0..5).for_each(|_| round());
+    allocations(|| (0..20).for_each(|_| round()))
+}
+
+fn keys() -> [KeyBuf; 5] {
+    let long = "long".repeat(100);
+    [
+        KeyBuf::new(7),
+        KeyBuf::new("alice"),
+        KeyBuf::new(&long),
+        KeyBuf::new(Ipv6Addr::LOCALHOST),
+        KeyBuf::new(()),
+    ]
+}
+
+/// Each kind alone, then the eight limits that a request has room for. Every list admits at most 4 at once.
+fn lists() -> Vec<Vec<Limit>> {
+    let mut lists: Vec<_> = counting_kinds(4).into_iter().map(|limit| vec![limit]).collect();
+    lists.push(vec![Limit::interval(MINUTE), Limit::size(4)]);
+    lists.push(vec![Limit::daily(1).shadow(), Limit::daily(4).per("global")]);
+    lists.push(counting_kinds(4));
+    lists
+}
+
+/// Ends grants in every way, fills the limits and is denied. It leaves nothing charged but for
+/// one settlement.
+fn exercise<'a>(
+    check: impl Fn(u64) -> Result<Grant<'a>, Denied>,
+    peek: impl Fn() -> Result<(), Denied>,
+) {
+    peek().unwrap();
+    check(2).unwrap().refund();
+    check(2).unwrap().into_owned().refund();
+    check(2).unwrap().settle(0).unwrap();
+    let held = [(); 4].map(|()| check(1).ok());
+    assert!(held[0].is_some());
+    assert_eq!(check(1).map(drop), Err(peek().unwrap_err()));
+    check(u64::MAX).unwrap_err();
+    let mut held = held.into_iter().flatten();
+    held.next().unwrap().settle(2).unwrap();
+    held.next().into_iter().for_each(Grant::fail);
+    held.for_each(Grant::refund);
+}
+
+#[test]
+fn the_counter_sees_a_new_key() {
+    let (limiter, _) = limiter([Limit::daily(1)]);
+    assert!(allocations(|| drop(limiter.check(1))) > 0);
+}
+
+#[test]
+fn a_limiter_allocates_nothing_for_a_known_key() {
+    for options in
+        [Options::new(), Options::new().statistics(true).secret_keys().alerts([50], |_| {})]
+    {
+        for limits in lists() {
+            let (limiter, clock) = limiter_with(limits.clone(), options.clone());
+            for key in &keys() {
+                let round = || {
+                    exercise(|cost| limiter.check_n(key, cost), || limiter.peek(key));
+                    limiter.check_batch([(key, 1); 70], |_, answer| drop(answer));
+                    if limits.contains(&Limit::stock(4)) {
+                        limiter.release("stock", key, 9).unwrap();
+                    }
+                    clock.advance(DAY);
+                };
+                assert_eq!(allocations_once_grown(round), 0, "{key} {limits:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_engine_allocates_nothing_for_known_keys_with_routes_overrides_and_assignments() {
+    for mut limits in lists() {
+        // Two of a request's eight places go to the limits added below.
+        limits.drain(..limits.len().saturating_sub(6));
+        let mut policy = Policy::builder().plans(["free", "pro"]).plans_by("user");
+        let names = &["a", "b", "c", "d", "e", "f"][..limits.len()];
+        for (limit, name) in limits.iter().zip(names) {
+            policy = policy.limit(limit.clone().named(name));
+        }
+        let policy = policy
+            .limit(Limit::daily(0).max_for("pro", 999).per("user").unit("tokens").named("tokens"))
+            .limit(Limit::gcra(0, MINUTE).per("ip").named("address"))
+            .bucket("default", [])
+            .bucket("write", names.iter().copied().chain(["tokens", "address"]))
+            .route(
+                Route::new(["GET /v1/**/x", "POST /v1/{id}/**/memo"], "write").cost("tokens", 3),
+            );
+        let (engine, clock) = engine(policy.build().unwrap());
+        let [user, ip] = ["user", "ip"].map(|name| engine.subject(name).unwrap());
+        let (per_key, requests) = (engine.subject("key").ok(), engine.unit("requests").unwrap());
+        for key in &keys() {
+            engine.assign(key, engine.plan("pro").unwrap()).unwrap();
+            engine.set_override("address", key, 1_000, None).unwrap();
+            let request = |cost| {
+                let route = Request::route("POST", "/v1/%61//b/../c/memo?x=1");
+                let request = per_key.into_iter().fold(route, |it, per| it.subject(per, key));
+                request.subject(user, key).subject(ip, key).cost(requests, cost)
+            };
+            let round = || {
+                exercise(|cost| engine.check(request(cost)), || engine.peek(request(1)));
+                engine.check(Request::route("GET", "/v1/x")).unwrap_err();
+                if let Some(place) = limits.iter().position(|limit| *limit == Limit::stock(4)) {
+                    engine.release(names[place], key, 9).unwrap();
+                }
+                clock.advance(DAY);
+            };
+            assert_eq!(allocations_once_grown(round), 0, "{key} {limits:?}");
+        }
+    }
+}
+
+#[test]
+fn a_log_that_has_been_full_never_allocates_again() {
+    let (limiter, clock) = limiter([Limit::sliding_log(100, 100 * SECOND)]);
+    let run = |seconds| {
+        for _ in 0..seconds {
+            drop(limiter.check(1).unwrap());
+            clock.advance(SECOND);
+        }
+    };
+    run(100);
+    assert_eq!(allocations(|| run(2_000)), 0);
+}
+
+#[test]
+fn new_keys_allocate_nothing_within_the_capacity() {
+    const KEYS: u32 = 5_000;
+    let options = Options::new().capacity(KEYS as usize);
+    let (limiter, _) = limiter_with(counting_kinds(4), options.clone());
+    let (engine, _) = engine_with(policy(counting_kinds(4)), options);
+    // A thread's first use of an engine may allocate.
+    engine.peek(request(&engine, 0)).unwrap();
+    let store_keys = || {
+        for key in 0..KEYS {
+            drop(limiter.check(key).unwrap());
+            drop(engine.check(request(&engine, &key.to_le_bytes())).unwrap());
+        }
+    };
+    assert_eq!(allocations(store_keys), 0);
+    assert_eq!([limiter.stats().keys(), engine.stats().keys()], [KEYS as usize; 2]);
+}
+
+#[test]
+fn churning_keys_at_a_reserved_cap_allocates_nothing() {
+    let options = Options::new().capacity(500).max_keys(500);
+    let (limiter, clock) = limiter_with(timed_kinds(4), options);
+    let churn = || {
+        for key in 0..10_000 {
+            drop(limiter.check(key).unwrap());
+            clock.advance(if key % 500 == 499 { DAY } else { NANOSECOND });
+        }
+    };
+    assert_eq!(allocations(churn), 0);
+}

@@ -1,0 +1,69 @@
+//! Grants beyond their endings: deadlines, threads and panics.
+
+use crate::*;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+#[test]
+fn max_hold_gives_a_deadline_but_only_the_end_returns_the_permit() {
+    let holds = [HOUR, MINUTE].map(|hold| Limit::concurrent(1).max_hold(hold));
+    let (limiter, clock) = limiter(holds);
+    // The first check of a key takes another path than later ones.
+    for _ in 0..2 {
+        let grant = limiter.check(1).unwrap();
+        clock.advance(SECOND);
+        assert_eq!(grant.time_left(), Some(59 * SECOND));
+        clock.advance(DAY);
+        assert_eq!(grant.time_left(), Some(Duration::ZERO));
+        assert!(limiter.check(1).is_err());
+    }
+}
+
+#[test]
+fn a_permit_returns_when_its_holder_panics() {
+    let (limiter, _) = limiter([Limit::concurrent(1)]);
+    let work = || {
+        let _grant = limiter.check(1).unwrap();
+        std::panic::resume_unwind(Box::new(()));
+    };
+    assert!(catch_unwind(AssertUnwindSafe(work)).is_err());
+    assert!(limiter.check(1).is_ok());
+}
+
+#[test]
+fn an_owned_grant_ends_on_another_thread_and_outlives_its_limiter() {
+    let (limiter, _) = limiter([Limit::concurrent(2), Limit::daily(9)]);
+    let [first, second] = [2, 3].map(|cost| limiter.check_n(1, cost).unwrap().into_owned());
+    drop(limiter);
+    std::thread::spawn(|| first.refund()).join().unwrap();
+    assert_eq!([second.usage()[0].used(), second.usage()[1].used()], [1, 3]);
+}
+
+#[test]
+fn a_late_refund_does_not_reach_the_key_that_took_its_place() {
+    for limit in timed_kinds(2).into_iter().chain([Limit::interval(MINUTE)]) {
+        let (limiter, clock) = limiter_with([limit.clone()], Options::new().max_keys(1));
+        let late = limiter.check("old").unwrap();
+        limiter.reset_key("old");
+        assert!(drain(&limiter, "new") > 0);
+        late.refund();
+        assert_eq!(drain(&limiter, "new"), 0, "{limit:?}");
+
+        clock.advance(DAY);
+        let late = limiter.check("old").unwrap();
+        clock.advance(DAY);
+        limiter.check("new").unwrap().refund();
+        assert!(drain(&limiter, "old") > 0);
+        late.refund();
+        assert_eq!(drain(&limiter, "old"), 0, "{limit:?}");
+    }
+}
+
+#[test]
+fn a_settlement_is_charged_although_its_key_has_left_a_full_table() {
+    let (limiter, clock) = limiter_with([Limit::daily(5)], Options::new().max_keys(1));
+    let grant = limiter.check("slow").unwrap();
+    clock.advance(DAY);
+    assert_eq!(drain(&limiter, "other"), 5);
+    grant.settle(4).unwrap();
+    assert_eq!(drain(&limiter, "slow"), 2);
+}
