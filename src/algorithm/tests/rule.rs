@@ -1,0 +1,66 @@
+use super::*;
+use crate::algorithm::count::Count;
+use crate::algorithm::gcra::Gcra;
+use crate::algorithm::window::Schedule;
+use crate::algorithm::*;
+use crate::bounds::{MAX_COUNT, UNLIMITED};
+
+fn window(max: u64) -> Rule {
+    Rule::Window { schedule: Schedule::every(100), max }
+}
+
+#[test]
+fn it_knows_its_max_and_whether_cost_counts() {
+    for (rule, max, ignores_cost) in [
+        (Rule::Gcra(Gcra::new(3, Some(7), 100)), 7, false),
+        (window(5), 5, false),
+        (Rule::Permits { max: 4 }, 4, true),
+        (Rule::Interval { every: 9 }, 1, true),
+    ] {
+        assert_eq!((rule.max(), rule.ignores_cost()), (max, ignores_cost));
+    }
+}
+
+/// The quick step admits just what the full one does, to the same word and receipt.
+fn assert_same(rule: &Rule, word: u128, now: Now, full: impl Fn(u64) -> Result<Charged, Refusal>) {
+    for cost in [1, 2, 3, 4, 5, 6, 1 << 40, u64::MAX] {
+        assert_eq!(rule.try_charge(word, now, cost), full(cost).ok(), "{rule:?} {cost} {now:?}");
+    }
+}
+
+#[test]
+fn the_quick_step_of_gcra_is_the_full_one_while_the_rate_stays() {
+    let (gcra, rule) = (Gcra::new(5, None, 100), Rule::Gcra(Gcra::new(5, None, 100)));
+    let word = gcra.force(tagged(crate::algorithm::gcra::TAG_SHIFT), 1_000, 3);
+    for now in [900, 999, 1_000, 1_019, 1_020, 5_000] {
+        assert_same(&rule, word, at(now), |cost| gcra.charge(word, now, cost));
+    }
+    for max in [0, 6, UNLIMITED] {
+        let other = Rule::Gcra(Gcra::new(max, None, 100));
+        assert_eq!([0, word].map(|word| other.try_charge(word, at(1_000), 1)), [None; 2]);
+    }
+    let coarse = Gcra::new(1, Some(1 << 49), 1 << 54);
+    assert_eq!(Rule::Gcra(coarse).try_charge(coarse.force(0, 1_000, 1), at(1_000), 1), None);
+}
+
+#[test]
+fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
+    let schedule = Schedule::every(100);
+    let empty = tagged(crate::algorithm::window::TAG_SHIFT);
+    let (word, _) = schedule.open(empty, stepped(0, 1_050), STEADY).charge(5, 3).unwrap();
+    for now in [stepped(0, 900), stepped(0, 1_099)] {
+        assert_same(&window(5), word, now, |cost| schedule.open(word, now, STEADY).charge(5, cost));
+    }
+    for now in [stepped(0, 1_100), stepped(0, 1_101), at(1_050)] {
+        assert_eq!(window(5).try_charge(word, now, 1), None);
+    }
+    assert_eq!(window(UNLIMITED).try_charge(word, stepped(0, 1_050), MAX_COUNT - 2), None);
+}
+
+#[test]
+fn the_quick_step_of_permits_takes_one() {
+    for held in 0..4 {
+        let count = Count::of(tagged(crate::algorithm::count::TAG_SHIFT)).holding(held);
+        assert_same(&Rule::Permits { max: 2 }, count.word(), at(0), |_| count.charge(2, 1));
+    }
+}
