@@ -73,11 +73,12 @@ impl Rate {
             exponent += 1;
         }
         let fine = Self::decode(exponent << DIGIT_BITS | digits as u32, window);
-        if fine.ticks_of(units) <= MAX_LEVEL {
-            fine
-        } else {
-            Self::decode(fine.code | COARSE, window)
-        }
+        fine.holding(fine.ticks_of(units), window)
+    }
+
+    /// The same rate, in coarse ticks if a word has no room for `level` of these.
+    fn holding(self, level: u128, window: u64) -> Self {
+        if level <= MAX_LEVEL { self } else { Self::decode(self.code | COARSE, window) }
     }
 
     fn max_of(code: u32) -> u64 {
@@ -213,10 +214,13 @@ impl Gcra {
             (0, Some((rate, _))) => rate,
             _ => self.rate,
         };
-        let level =
-            held.map_or(0, |(old, level)| old.rescale(level, rate.per_unit, u128::div_ceil));
-        let level = level.saturating_add(rate.ticks_of(cost)).min(MAX_LEVEL);
-        State(word).with(rate.code, rate.ticks_at(now) + level)
+        let level_in = |rate: Rate| {
+            held.map_or(0, |(old, level)| old.rescale(level, rate.per_unit, u128::div_ceil))
+                .saturating_add(rate.ticks_of(cost))
+        };
+        // A settlement can leave far more than the burst that the ticks were chosen for.
+        let rate = rate.holding(level_in(rate), self.window);
+        State(word).with(rate.code, rate.ticks_at(now) + level_in(rate).min(MAX_LEVEL))
     }
 
     pub(crate) fn gauge(&self, word: u128, now: u64) -> Gauge {
