@@ -16,6 +16,8 @@ pub(crate) mod overrides;
 mod rule;
 pub(crate) mod sliding_counter;
 pub(crate) mod sliding_log;
+#[cfg(test)]
+mod tests;
 pub(crate) mod window;
 
 pub(crate) use rule::Rule;

@@ -41,23 +41,33 @@ fn a_charge_writes_only_the_words_that_it_takes_from() {
         let split = view([0; 2], 5, wall).charge(cost).unwrap();
         [split.sustained.is_some(), split.pool.is_some()]
     };
-    assert_eq!([writes(0, 15), writes(0, 20), writes(20, 5)], [[false, true], [true; 2], [true, false]]);
+    assert_eq!(
+        [writes(0, 15), writes(0, 20), writes(20, 5)],
+        [[false, true], [true; 2], [true, false]]
+    );
 }
 
 #[test]
 fn it_waits_for_the_next_window_or_for_the_pool_to_lapse() {
     let (words, _) = charged([0; 2], 1_000, 17);
     let refusal = |max, cost| view(words, max, 1_005).charge(cost).err();
-    assert_eq!([3, 4, 21].map(|cost| refusal(5, cost)), [None, Some(Refusal::After(95)), Some(Refusal::Never)]);
+    assert_eq!(
+        [3, 4, 21].map(|cost| refusal(5, cost)),
+        [None, Some(Refusal::After(95)), Some(Refusal::Never)]
+    );
     // After a downgrade the pool is overspent, which stops counting when it lapses.
-    assert_eq!([1, 2].map(|cost| refusal(3, cost)), [15, 95].map(|wait| Some(Refusal::After(wait))));
+    assert_eq!(
+        [1, 2].map(|cost| refusal(3, cost)),
+        [15, 95].map(|wait| Some(Refusal::After(wait)))
+    );
     assert_eq!(refusal(UNLIMITED, u64::MAX), None);
 }
 
 #[test]
 fn a_refund_goes_to_the_sustained_count_first() {
     let (words, receipt) = charged([tagged(TAG_SHIFT); 2], 1_000, 17);
-    let refunded = |units| [window::refund(words[0], receipt, units), refund_pool(words[1], receipt, units)];
+    let refunded =
+        |units| [window::refund(words[0], receipt, units), refund_pool(words[1], receipt, units)];
     assert_eq!([1, 5, 17].map(|units| counts(refunded(units))), [[1, 15], [0, 12], [0, 0]]);
 }
 
@@ -93,5 +103,8 @@ fn after_a_small_step_back_the_sustained_count_says_when_the_window_ends() {
     let (words, _) = charged([0; 2], 1_000, 17);
     let eras = &StepsBack(&[7]);
     let sustained = view_in(eras, words, 5, stepped(57, 1_030)).force(1).sustained.unwrap();
-    assert_eq!(view_in(eras, [sustained, words[1]], 5, stepped(57, 1_030)).gauge(), gauge(5, 3, 70));
+    assert_eq!(
+        view_in(eras, [sustained, words[1]], 5, stepped(57, 1_030)).gauge(),
+        gauge(5, 3, 70)
+    );
 }

@@ -23,7 +23,10 @@ fn an_uneven_rate_is_exact() {
         (word, _) = gcra.charge(word, due, 1).unwrap();
     }
     assert_eq!(gcra.gauge(word, START + 10 * MINUTE), gauge(7, 7, MINUTE));
-    assert!(!is_idle(word, MINUTE, START + 11 * MINUTE - 1) && is_idle(word, MINUTE, START + 11 * MINUTE));
+    assert!(
+        !is_idle(word, MINUTE, START + 11 * MINUTE - 1)
+            && is_idle(word, MINUTE, START + 11 * MINUTE)
+    );
 }
 
 #[test]
@@ -83,7 +86,10 @@ fn a_refund_across_rates_with_other_ticks_rounds_against_the_caller() {
     let [slow, fast] = [1, MAX_AMOUNT].map(|max| Gcra::new(max, Some(9), MINUTE));
     let (word, receipt) = slow.charge(0, START, 4).unwrap();
     let word = refund(fast.force(word, START, 3), MINUTE, receipt, START, START, 9);
-    assert_eq!(export(word, MINUTE, START), Some(Level { rate: MAX_AMOUNT, units: 3, fraction: 0 }));
+    assert_eq!(
+        export(word, MINUTE, START),
+        Some(Level { rate: MAX_AMOUNT, units: 3, fraction: 0 })
+    );
 }
 
 #[test]
@@ -91,7 +97,10 @@ fn a_level_survives_export_and_import() {
     let level = export(ten().force(0, START, 3), 1_000, START + 25).unwrap();
     assert_eq!(level, Level { rate: 10, units: 2, fraction: 750 });
     let word = import(tagged(TAG_SHIFT), 1_000, level, 100, START);
-    assert_eq!((ten().gauge(word, START), word & tagged(TAG_SHIFT)), (gauge(10, 2, 175), tagged(TAG_SHIFT)));
+    assert_eq!(
+        (ten().gauge(word, START), word & tagged(TAG_SHIFT)),
+        (gauge(10, 2, 175), tagged(TAG_SHIFT))
+    );
     assert_eq!(export(word, 1_000, START + 175), None);
 }
 

@@ -29,7 +29,8 @@ fn used() -> Words {
 
 #[test]
 fn the_previous_window_weighs_by_the_share_still_to_run() {
-    let gauges = [1_000, 1_001, 1_050, 1_100, 1_150, 1_200].map(|wall| view(used(), wall).gauge(10));
+    let gauges =
+        [1_000, 1_001, 1_050, 1_100, 1_150, 1_200].map(|wall| view(used(), wall).gauge(10));
     let expected = [(10, 100), (9, 99), (6, 50), (3, 100), (1, 50), (0, 100)];
     assert_eq!(gauges, expected.map(|(used, reset)| gauge(10, used, reset)));
     assert_eq!(view(charged([0; 2], 0, 4), 99).gauge(10), gauge(10, 4, 1));
@@ -38,7 +39,10 @@ fn the_previous_window_weighs_by_the_share_still_to_run() {
 #[test]
 fn it_waits_for_the_first_instant_with_room() {
     for words in [used(), charged(charged([0; 2], 950, 4), 1_000, 5)] {
-        for (wall, cost) in [900, 1_000, 1_030, 1_099].into_iter().flat_map(|wall| (1..=10).map(move |cost| (wall, cost))) {
+        for (wall, cost) in [900, 1_000, 1_030, 1_099]
+            .into_iter()
+            .flat_map(|wall| (1..=10).map(move |cost| (wall, cost)))
+        {
             let fits = |wait: &u64| view(words, wall + wait).gauge(10).used + cost <= 10;
             let wait = (0..).find(fits).filter(|&wait| wait > 0);
             assert_eq!(view(words, wall).charge(10, cost).err(), wait.map(Refusal::After));

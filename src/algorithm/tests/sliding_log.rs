@@ -11,7 +11,10 @@ fn log(now: u64) -> View<impl DoubleEndedIterator<Item = Entry>> {
 #[test]
 fn it_waits_for_just_enough_entries_to_expire() {
     let waits = [1, 2, 3, 4, 6].map(|cost| log(1_050).admit(6, cost).err());
-    assert_eq!(waits, [None, Some(50), Some(50), Some(60), Some(60)].map(|it| it.map(Refusal::After)));
+    assert_eq!(
+        waits,
+        [None, Some(50), Some(50), Some(60), Some(60)].map(|it| it.map(Refusal::After))
+    );
     assert_eq!(log(1_050).admit(6, 7), Err(Refusal::Never));
     assert_eq!(log(1_099).admit(6, 3), Err(Refusal::After(1)));
     assert_eq!(log(1_100).admit(6, 3), Ok(()));

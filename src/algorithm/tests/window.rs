@@ -32,12 +32,18 @@ fn every_field_has_its_own_bits() {
         assert_eq!(Tally::of(tally.word()), tally);
     }
     assert_eq!(Tally::of(u128::MAX).word(), u128::MAX);
-    assert_eq!(Tally::of(u128::MAX).reopened(7, 2), Tally { end: 7, era: 2, tag: (1 << 17) - 1, ..none });
+    assert_eq!(
+        Tally::of(u128::MAX).reopened(7, 2),
+        Tally { end: 7, era: 2, tag: (1 << 17) - 1, ..none }
+    );
 }
 
 #[test]
 fn it_admits_up_to_the_max_until_the_window_ends() {
-    assert_eq!(read(charge(three(), at(1_099), STEADY, 2).unwrap().0, at(1_099), STEADY), gauge(5, 5, 1));
+    assert_eq!(
+        read(charge(three(), at(1_099), STEADY, 2).unwrap().0, at(1_099), STEADY),
+        gauge(5, 5, 1)
+    );
     assert_eq!(charge(three(), at(1_060), STEADY, 3), Err(Refusal::After(40)));
     assert_eq!(charge(three(), at(1_060), STEADY, 6), Err(Refusal::Never));
     assert_eq!(read(three(), at(1_100), STEADY), gauge(5, 0, 100));

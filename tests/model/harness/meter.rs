@@ -236,13 +236,17 @@ impl Meter {
     /// Charges `units` whatever the max, and gives the place of the charge.
     pub fn charge(&mut self, limit: InForce, units: u128, now: Time) -> usize {
         let (max, is_unlimited) = (u128::from(limit.allowance.max), limit.max(now).is_none());
+        let is_closed = limit.max(now) == Some(0);
         let (start, end) = limit.window(now).unwrap_or((0, u128::MAX));
         let (units, pooled) = match limit.shape {
             Shape::Gcra { .. } | Shape::Log { .. } if is_unlimited => (0, 0),
+            // A max of 0 has no rate, so a settlement needs a level that is still draining.
+            Shape::Gcra { .. } if is_closed && self.level.at(now) == 0 => (0, 0),
             Shape::Gcra { window } => {
+                let rate = if is_closed { self.level.rate } else { max };
                 self.restarts += usize::from(self.level.at(now) == 0);
                 let scaled = self.level.at(now) + units * u128::from(window);
-                self.level = Level { scaled, since: now.elapsed, rate: max };
+                self.level = Level { scaled, since: now.elapsed, rate };
                 (units, 0)
             }
             Shape::Log { .. } => (units.min(MOST_IN_ENTRY), 0),
