@@ -25,6 +25,8 @@ pub(crate) struct View {
     extra: u64,
     /// Nanoseconds until the pool lapses, while it lasts.
     lapses_in: u64,
+    /// Nanoseconds until there is a new pool.
+    refills_in: u64,
 }
 
 /// The words that a charge changes.
@@ -37,22 +39,39 @@ pub(crate) struct Split {
 
 impl Boosted {
     pub(crate) fn view(&self, words: [u128; 2], max: u64, now: Now, eras: &dyn Eras) -> View {
-        let [sustained, pool] = words.map(|word| self.schedule.open(word, now, eras));
+        let in_force = words.map(|word| self.schedule.in_force(word, now, eras));
+        let ends = in_force.map(|open| open.map(|open| open.tally.end));
         // A reading that is older than one word follows that word into its window.
-        let latest = if pool.tally.end > sustained.tally.end { pool } else { sustained };
-        let [mut tally, pool] = [sustained.tally, pool.tally].map(|tally| {
-            if tally.end == latest.tally.end {
-                tally
-            } else {
-                tally.reopened(latest.tally.end, latest.tally.era)
-            }
+        let leader = usize::from(ends[1] > ends[0]);
+        let latest = in_force[leader].unwrap_or_else(|| self.schedule.open(0, now, eras));
+        let [mut tally, pool] = [0, 1].map(|side| match in_force[side] {
+            Some(open) if ends[side] == ends[leader] => open.tally,
+            _ => Tally::of(words[side]).reopened(latest.tally.end, latest.tally.era),
         });
         let lapses_in =
             ((tally.end - 1) * self.schedule.step() + self.first).saturating_sub(now.wall);
-        // The seal outlasts a step back, which must not bring a lapsed pool back.
-        tally.sealed |= lapses_in == 0 || tally.era != now.era;
+        // A step back ends the pool of a window in use, since it may have lapsed before the step.
+        let has_stepped_back = ends[leader].is_some() && Tally::of(words[leader]).era != now.era;
+        tally.sealed |= lapses_in == 0 || has_stepped_back;
         let extra = if max == UNLIMITED { 0 } else { max * (self.times - 1) };
-        View { sustained: Open { tally, left: latest.left }, pool, max, extra, lapses_in }
+        let refills_in = self.refills_in(latest, now.wall);
+        View {
+            sustained: Open { tally, left: latest.left },
+            pool,
+            max,
+            extra,
+            lapses_in,
+            refills_in,
+        }
+    }
+
+    /// After a step back, `window` can be let go in the middle of another, whose pool has lapsed.
+    fn refills_in(&self, window: Open, wall: u64) -> u64 {
+        let (length, let_go) = (self.schedule.step(), wall + window.left);
+        if let_go == window.tally.end * length || let_go % length < self.first {
+            return window.left;
+        }
+        let_go.next_multiple_of(length) - wall
     }
 }
 
@@ -75,6 +94,8 @@ impl View {
             let fits_without_pool = self.sustained.tally.count + cost <= self.max;
             return Err(Refusal::After(if fits_without_pool {
                 self.lapses_in
+            } else if cost > self.max {
+                self.refills_in
             } else {
                 self.sustained.left
             }));

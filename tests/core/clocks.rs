@@ -1,6 +1,8 @@
 //! Steps of the wall clock, and the ends of time.
 
 use crate::*;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
 use ratewell::Clock;
 use std::time::SystemTime;
 
@@ -71,6 +73,12 @@ fn a_step_back_does_not_bring_back_a_lapsed_boost() {
     assert_eq!(drain(&limiter, "key"), 2);
     clock.set_wall(clock.now() - 29 * SECOND);
     assert_eq!(drain(&limiter, "key"), 0);
+
+    // Nor when all that was used came from the pool.
+    assert!(limiter.check("light").is_ok());
+    clock.advance(30 * SECOND);
+    clock.set_wall(clock.now() - 30 * SECOND);
+    assert_eq!(drain(&limiter, "light"), 2);
 }
 
 #[test]
@@ -132,6 +140,69 @@ fn a_small_step_back_long_ago_does_not_end_a_window_early() {
         assert_eq!(drain(&limiter, "key"), 4);
         assert!(wait(&limiter) >= window, "{limit:?}");
         assert_wait_is_exact(&limiter, &clock);
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Event {
+    Advance(u32),
+    StepForward(u32),
+    StepBack(u32),
+    Check(u64),
+    /// A check that waits if it is told to.
+    Retry(u64),
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    let seconds = || prop_oneof![0..15_u32, 0..70_u32, 0..200_u32];
+    prop_oneof![
+        2 => seconds().prop_map(Event::Advance),
+        1 => seconds().prop_map(Event::StepForward),
+        2 => seconds().prop_map(Event::StepBack),
+        4 => (1..=4_u64).prop_map(Event::Check),
+        2 => (1..=4_u64).prop_map(Event::Retry),
+    ]
+}
+
+proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn among_any_steps_waits_are_exact_and_short_and_a_step_back_frees_nothing(
+        kind in 0..3_usize,
+        events in prop::collection::vec(event(), 0..40),
+    ) {
+        let (limiter, clock) = limiter([wall_kinds()[kind].0.clone()]);
+        // A sliding counter's usage weighs on the next window, and a large cost waits for a pool.
+        let longest_wait = |cost| if kind == 0 || (kind == 2 && cost > 2) { 2 * MINUTE } else { MINUTE };
+        let wait = |cost| limiter.peek_n(1, cost).err().map(|denied| denied.retry_after().unwrap());
+        let mut has_stepped_back = false;
+        for event in events {
+            match event {
+                Event::Advance(seconds) => clock.advance(seconds * SECOND),
+                Event::StepForward(seconds) => clock.set_wall(clock.now() + seconds * SECOND),
+                Event::StepBack(seconds) => {
+                    let before = limiter.usage(1)[0];
+                    clock.set_wall(clock.now() - seconds * SECOND);
+                    let after = limiter.usage(1)[0];
+                    // Usage is held for one window from the first step back after it, so that
+                    // nobody is locked out. A second step can show a sliding counter's hold as over.
+                    if !(kind == 0 && std::mem::replace(&mut has_stepped_back, true)) {
+                        // A boost's pool leaves the figures, or comes into those of an unused window.
+                        let is_kept = after.used() >= before.used();
+                        prop_assert!(is_kept || after.remaining() <= before.remaining());
+                    }
+                }
+                Event::Check(cost) => drop(limiter.check_n(1, cost)),
+                Event::Retry(cost) => if let Some(first_wait) = wait(cost) {
+                    prop_assert!(first_wait <= longest_wait(cost));
+                    clock.advance(first_wait - NANOSECOND);
+                    prop_assert_eq!(wait(cost), Some(NANOSECOND));
+                    clock.advance(NANOSECOND);
+                    prop_assert_eq!(limiter.check_n(1, cost).map(drop), Ok(()));
+                },
+            }
+        }
     }
 }
 

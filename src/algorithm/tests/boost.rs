@@ -60,12 +60,17 @@ fn it_waits_for_the_next_window_or_for_the_pool_to_lapse() {
         [1, 2].map(|cost| refusal(3, cost)),
         [15, 95].map(|wait| Some(Refusal::After(wait)))
     );
+    assert_eq!(
+        view(charged([0; 2], 1_000, 16).0, 3, 1_005).charge(3).err(),
+        Some(Refusal::After(95))
+    );
     assert_eq!(refusal(UNLIMITED, u64::MAX), None);
 }
 
 #[test]
 fn a_refund_goes_to_the_sustained_count_first() {
     let (words, receipt) = charged([tagged(TAG_SHIFT); 2], 1_000, 17);
+    assert_eq!(Tally::of(receipt.0).tag, Tally::of(words[0]).tag);
     let refunded =
         |units| [window::refund(words[0], receipt, units), refund_pool(words[1], receipt, units)];
     assert_eq!([1, 5, 17].map(|units| counts(refunded(units))), [[1, 15], [0, 12], [0, 0]]);
@@ -74,6 +79,7 @@ fn a_refund_goes_to_the_sustained_count_first() {
 #[test]
 fn a_refund_goes_only_to_the_pool_that_was_charged() {
     let (words, receipt) = charged([0; 2], 1_000, 15);
+    assert_eq!(Tally::of(refund_pool(words[1], receipt, 3)).count, 12);
     for pool in [words[1] + (1 << TAG_SHIFT), charged(words, 1_100, 3).0[1]] {
         assert_eq!(refund_pool(pool, receipt, 3), pool);
     }
@@ -96,6 +102,16 @@ fn neither_a_stale_reading_nor_a_step_back_revives_a_lapsed_pool() {
     assert_eq!(view(sealed, 5, 1_005).gauge(), gauge(5, 3, 95));
     let (open, _) = charged([0; 2], 1_000, 17);
     assert_eq!(view_in(&StepsBack(&[7]), open, 5, stepped(7, 505)).gauge(), gauge(5, 2, 100));
+}
+
+#[test]
+fn after_a_step_back_a_cost_that_needs_the_pool_waits_for_a_window_that_has_one() {
+    let (words, _) = charged([0; 2], 1_000, 20);
+    let wait = |wall, cost| {
+        view_in(&StepsBack(&[7]), words, 5, stepped(7, wall)).charge(cost).unwrap_err()
+    };
+    let waits = [wait(519, 6), wait(520, 6), wait(520, 5), wait(1_030, 6)];
+    assert_eq!(waits, [100, 180, 100, 70].map(Refusal::After));
 }
 
 #[test]
