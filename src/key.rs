@@ -64,7 +64,27 @@ pub(crate) enum Width {
     Wide,
 }
 
-impl Key<'_> {
+/// A key, by the code that is best for it.
+pub(crate) enum Sorted<'a> {
+    Nothing,
+    Narrow { form: u8, word: u64 },
+    Text(&'a [u8]),
+    Other(KeyBuf),
+}
+
+impl<'a> Key<'a> {
+    #[inline(always)]
+    pub(crate) fn sorted(self) -> Sorted<'a> {
+        match self.0 {
+            Borrowed::Bytes(text) => Sorted::Text(text),
+            Borrowed::Number { form: NOTHING, .. } => Sorted::Nothing,
+            Borrowed::Number { form: form @ POSITIVE..NOTHING, low, .. } => {
+                Sorted::Narrow { form, word: low }
+            }
+            _ => Sorted::Other(self.to_buf()),
+        }
+    }
+
     #[inline(always)]
     fn number(form: u8, value: u128) -> Self {
         Self(Borrowed::Number { form, low: value as u64, high: (value >> 64) as u64 })
@@ -73,10 +93,10 @@ impl Key<'_> {
     #[inline(always)]
     pub(crate) fn to_buf(self) -> KeyBuf {
         match self.0 {
-            Borrowed::Bytes(bytes) if bytes.len() <= INLINE_BYTES => {
-                KeyBuf::padded(bytes.len() as u8, bytes)
-            }
-            Borrowed::Bytes(bytes) => KeyBuf { words: long_text(bytes), form: LONG_TEXT },
+            Borrowed::Bytes(text) => match KeyBuf::short_text(text) {
+                Some(key) => key,
+                None => KeyBuf { words: long_text(text), form: LONG_TEXT },
+            },
             Borrowed::Number { form, low, high } => KeyBuf { words: [low, high, 0, 0, 0], form },
             Borrowed::Buf(buf) => *buf,
         }
@@ -116,6 +136,25 @@ impl KeyBuf {
             None => 0,
         };
         Self { words: [word(0), word(1), word(2), word(3), word(4)], form }
+    }
+
+    #[inline(always)]
+    pub(crate) fn narrow(form: u8, word: u64) -> Self {
+        Self { words: [word, 0, 0, 0, 0], form }
+    }
+
+    /// Text that is kept whole.
+    #[inline(always)]
+    pub(crate) fn short_text(text: &[u8]) -> Option<Self> {
+        if text.len() <= INLINE_BYTES { Some(Self::padded(text.len() as u8, text)) } else { None }
+    }
+
+    /// A copy to give a cold function. Giving it the key itself would keep the key in memory on
+    /// the hot path too.
+    #[inline(always)]
+    pub(crate) fn apart(&self) -> Self {
+        let [a, b, c, d, e] = self.words;
+        Self { words: [a, b, c, d, e], form: self.form }
     }
 
     #[inline(always)]
@@ -180,7 +219,7 @@ impl KeyBuf {
     }
 
     /// Copies a key.
-    #[inline]
+    #[inline(always)]
     pub fn new<'a>(key: impl Into<Key<'a>>) -> Self {
         key.into().to_buf()
     }

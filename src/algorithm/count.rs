@@ -59,7 +59,7 @@ impl Count {
 
     /// Gives back up to `units` of a charge, unless the count was reset since.
     pub(crate) fn refund(self, receipt: Receipt, units: u64) -> u128 {
-        let (added, tag) = halves(receipt.0);
-        self.minus(if tag == self.tag { units.min(added) } else { 0 })
+        let charged = Self::of(receipt.0);
+        self.minus(if charged.tag == self.tag { units.min(charged.held) } else { 0 })
     }
 }

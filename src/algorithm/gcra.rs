@@ -170,6 +170,7 @@ impl Gcra {
     }
 
     /// The max that statuses report.
+    #[inline]
     pub(crate) fn burst(&self) -> u64 {
         self.burst
     }
@@ -178,17 +179,30 @@ impl Gcra {
         self.window
     }
 
+    /// For a word of this rate: the word with `cost` added, and the level that it then holds.
+    #[inline(always)]
+    fn plain_step(&self, word: u128, now: u64, cost: u64) -> Option<(u128, u128)> {
+        let empty = word & !TICK_MASK | u128::from(now) * u128::from(self.rate.per_ns);
+        let level = word.saturating_sub(empty) + self.rate.ticks_of(cost);
+        (State(word).code() == self.plain_code).then(|| (empty.wrapping_add(level), level))
+    }
+
     /// The common case of [`charge`](Self::charge): an unchanged rate, and room for the cost.
     #[inline(always)]
     pub(crate) fn try_charge(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
-        let state = State(word);
-        let ticks = u128::from(now) * u128::from(self.rate.per_ns);
-        let empty_at = state.empty_at().max(ticks) + self.rate.ticks_of(cost);
-        if state.code() != self.plain_code || empty_at - ticks > self.capacity {
-            return None;
-        }
-        let next = word & !TICK_MASK | empty_at;
-        Some((next, Receipt(next)))
+        let (next, level) = self.plain_step(word, now, cost)?;
+        (level <= self.capacity).then_some((next, Receipt(next)))
+    }
+
+    /// The verdict of [`charge`](Self::charge), for an unchanged rate and a wait of 64 bits of ticks.
+    #[inline(always)]
+    pub(crate) fn try_test(&self, word: u128, now: u64, cost: u64) -> Option<Result<(), Refusal>> {
+        let (_, level) = self.plain_step(word, now, cost)?;
+        Some(match u64::try_from(level.saturating_sub(self.capacity)).ok()? {
+            0 => Ok(()),
+            _ if cost > self.burst => Err(Refusal::Never),
+            excess => Err(Refusal::After((excess - 1).checked_div(self.rate.per_ns)? + 1)),
+        })
     }
 
     pub(crate) fn charge(&self, word: u128, now: u64, cost: u64) -> Result<Charged, Refusal> {

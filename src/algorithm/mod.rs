@@ -9,6 +9,7 @@
 pub(crate) mod assignment;
 pub(crate) mod boost;
 pub(crate) mod calendar;
+pub(crate) mod capped;
 pub(crate) mod count;
 pub(crate) mod gcra;
 pub(crate) mod interval;

@@ -1,10 +1,11 @@
 //! A kind with its numbers: all that a step needs to know.
 
 use super::boost::Boosted;
+use super::capped::Capped;
 use super::count::Count;
 use super::gcra::Gcra;
-use super::window::Schedule;
-use super::{Charged, Now};
+use super::window::{Open, Schedule};
+use super::{Charged, Now, Refusal};
 
 /// One limit, on one plan. Times are nanoseconds.
 #[derive(Clone, Debug)]
@@ -43,7 +44,13 @@ pub(crate) enum Rule {
 }
 
 impl Rule {
+    /// Whether a request takes 1, whatever its cost.
+    pub(crate) fn ignores_cost(&self) -> bool {
+        matches!(self, Self::Permits { .. } | Self::Interval { .. })
+    }
+
     /// The most that one request can take, leaving a boost aside.
+    #[inline]
     pub(crate) fn max(&self) -> u64 {
         match *self {
             Self::Gcra(ref gcra) => gcra.burst(),
@@ -58,9 +65,15 @@ impl Rule {
         }
     }
 
-    /// Whether a request takes 1, whatever its cost.
-    pub(crate) fn ignores_cost(&self) -> bool {
-        matches!(self, Self::Permits { .. } | Self::Interval { .. })
+    /// The common case of a kind that is one count under a cap.
+    #[inline(always)]
+    pub(crate) fn capped(&self) -> Option<Capped> {
+        match *self {
+            Self::Window { ref schedule, max } => Some(Capped::window(schedule.step(), max)),
+            Self::Permits { max } => Some(Capped::held(max, true)),
+            Self::Stock { max } => Some(Capped::held(max, false)),
+            _ => None,
+        }
     }
 
     /// Steps the first word where that alone admits the cost, which is nearly every request of
@@ -69,8 +82,20 @@ impl Rule {
     pub(crate) fn try_charge(&self, word: u128, now: Now, cost: u64) -> Option<Charged> {
         match self {
             Self::Gcra(gcra) => gcra.try_charge(word, now.elapsed, cost),
-            Self::Window { schedule, max } => schedule.try_charge(word, *max, now, cost),
-            Self::Permits { max } => Count::of(word).charge(*max, 1).ok(),
+            _ => self.capped()?.try_charge(word, now, cost),
+        }
+    }
+
+    /// The verdict, where the first word and a few instructions give it.
+    #[inline(always)]
+    pub(crate) fn try_test(&self, word: u128, now: Now, cost: u64) -> Option<Result<(), Refusal>> {
+        match *self {
+            Self::Gcra(ref gcra) => gcra.try_test(word, now.elapsed, cost),
+            Self::Window { ref schedule, max } => {
+                Some(Open::plain(word, schedule.step(), now)?.charge(max, cost).map(drop))
+            }
+            Self::Permits { max } => Some(Count::of(word).charge(max, 1).map(drop)),
+            Self::Stock { max } => Some(Count::of(word).charge(max, cost).map(drop)),
             _ => None,
         }
     }

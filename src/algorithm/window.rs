@@ -47,6 +47,7 @@ impl Tally {
         }
     }
 
+    #[inline]
     pub(crate) fn word(self) -> u128 {
         let low = self.count
             + (u64::from(self.sealed) << COUNT_BITS)
@@ -61,6 +62,7 @@ impl Tally {
     }
 
     /// Adds `cost`, or as much of it as a count can hold.
+    #[inline]
     pub(crate) fn plus(self, cost: u64) -> Charged {
         let added = cost.min(MAX_COUNT - self.count);
         (
@@ -142,17 +144,6 @@ impl Schedule {
         })
     }
 
-    /// The common case of [`Open::charge`]: the same window, and room for the cost.
-    #[inline(always)]
-    pub(crate) fn try_charge(&self, word: u128, max: u64, now: Now, cost: u64) -> Option<Charged> {
-        let tally = Tally::of(word);
-        let fits = tally.count.saturating_add(cost) <= max.min(MAX_COUNT);
-        let current = tally.era == now.era && now.wall < tally.end * self.step;
-        let (low, high) = halves(word);
-        (fits && current)
-            .then(|| (joined(low + cost, high), Receipt(joined(low - tally.count + cost, high))))
-    }
-
     pub(crate) fn is_idle(&self, word: u128, now: Now, eras: &dyn Eras) -> bool {
         self.in_force(word, now, eras)
             .is_none_or(|open| open.tally.count == 0 && open.tally.mark == 0)
@@ -160,6 +151,14 @@ impl Schedule {
 }
 
 impl Open {
+    /// The common case of [`Schedule::open`]: the word's own window, in the present era.
+    #[inline(always)]
+    pub(super) fn plain(word: u128, step: u64, now: Now) -> Option<Self> {
+        let (tally, end) = (Tally::of(word), Tally::of(word).end * step);
+        (tally.era == now.era && now.wall < end).then(|| Self { tally, left: end - now.wall })
+    }
+
+    #[inline(always)]
     pub(crate) fn charge(self, max: u64, cost: u64) -> Result<Charged, Refusal> {
         match max.checked_sub(cost) {
             Some(room) if max == UNLIMITED || self.tally.count <= room => Ok(self.tally.plus(cost)),

@@ -8,6 +8,7 @@ pub use manual::ManualClock;
 
 use crate::algorithm::{Eras, Now};
 use crate::bounds::MAX_TIME;
+use std::sync::Arc;
 use std::time::SystemTime;
 use system::SystemClock;
 
@@ -35,8 +36,8 @@ impl Clock {
 
     pub(crate) fn start(&self) -> Timer {
         match &self.0 {
-            Source::Counter => Timer::System(SystemClock::with_counter()),
-            Source::Std => Timer::System(SystemClock::without_counter()),
+            Source::Counter => Timer::System(Arc::new(SystemClock::with_counter())),
+            Source::Std => Timer::System(Arc::new(SystemClock::without_counter())),
             Source::Manual(clock) => Timer::Manual(clock.clone()),
         }
     }
@@ -55,13 +56,36 @@ impl From<&ManualClock> for Clock {
 }
 
 /// A running [`Clock`].
-#[expect(clippy::large_enum_variant, reason = "a box would add a load to every decision")]
+
 pub(crate) enum Timer {
-    System(SystemClock),
+    System(Arc<SystemClock>),
     Manual(ManualClock),
 }
 
+/// A timer's readings that take no call. With a clock that has none, it always says no.
+#[derive(Clone)]
+pub(crate) struct Counter(Arc<SystemClock>);
+
+impl Counter {
+    #[inline(always)]
+    pub(crate) fn try_elapsed(&self) -> Option<u64> {
+        self.0.try_elapsed()
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_now(&self) -> Option<Now> {
+        self.try_elapsed().map(|elapsed| self.0.reading(elapsed))
+    }
+}
+
 impl Timer {
+    pub(crate) fn counter(&self) -> Counter {
+        Counter(match self {
+            Self::System(clock) => Arc::clone(clock),
+            Self::Manual(_) => Arc::new(SystemClock::without_counter()),
+        })
+    }
+
     #[inline(always)]
     pub(crate) fn now(&self) -> Now {
         match self {

@@ -7,7 +7,7 @@ use super::eras::EraLog;
 use super::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
-use crate::sync::{Acquire, AtomicU64, AtomicU128, Mutex, Relaxed, Release};
+use crate::sync::{Acquire, AtomicU64, Direct, Mutex, Relaxed, Release};
 use std::time::{Instant, SystemTime};
 
 /// How long an anchor serves. All times here are nanoseconds.
@@ -23,17 +23,22 @@ const MAX_DOUBT: u32 = 2 * DOUBT_PER_MISS;
 const SCALE_BITS: u32 = 32;
 const ERA_MASK: u64 = Now::ERAS as u64 - 1;
 
+/// No elapsed time is within a span of this.
+const NEVER: u64 = 3 << 62;
+
 pub(crate) struct SystemClock {
-    /// A counter value in the low half, and the elapsed time that it stood for.
-    anchor: AtomicU128,
+    /// The elapsed time of a counter at 0, wrapping.
+    base: AtomicU64,
+    /// The counter serves for one span from this elapsed time.
+    counts_from: AtomicU64,
     /// Wall time less elapsed time, wrapping, with the era in place of its low bits.
     offset: AtomicU64,
-    /// `SPAN` in counts, or 0 if the counter is not used.
-    span: AtomicU64,
-    /// Nanoseconds in 2^`SCALE_BITS` counts.
+    /// Nanoseconds in 2^`SCALE_BITS` counts, or 0 if there is no counter.
     scale: u64,
     counter: Option<quanta::Clock>,
     started: Instant,
+    /// The elapsed time of the latest anchor.
+    anchored_at: AtomicU64,
     /// Only ever tried, never waited for.
     doubt: Mutex<u32>,
     eras: EraLog,
@@ -47,9 +52,14 @@ struct Sample {
     wall: u64,
 }
 
+#[inline(always)]
+fn scaled(counter: u64, scale: u64) -> u64 {
+    ((u128::from(counter) * u128::from(scale)) >> SCALE_BITS) as u64
+}
+
 impl Sample {
-    fn anchor(self) -> u128 {
-        u128::from(self.elapsed) << 64 | u128::from(self.counter)
+    fn base(self, scale: u64) -> u64 {
+        self.elapsed.wrapping_sub(scaled(self.counter, scale))
     }
 
     fn offset(self, era: u16) -> u64 {
@@ -59,34 +69,30 @@ impl Sample {
 
 impl SystemClock {
     pub(super) fn with_counter() -> Self {
-        let counter = quanta::Clock::new();
-        let scale = counter.delta_as_nanos(0, 1 << SCALE_BITS);
-        Self::starting(Some(counter), scale)
+        Self::starting(Some(quanta::Clock::new()).filter(Direct::reads))
     }
 
     pub(super) fn without_counter() -> Self {
-        Self::starting(None, 0)
+        Self::starting(None)
     }
 
-    fn starting(counter: Option<quanta::Clock>, scale: u64) -> Self {
-        let started = Instant::now();
-        let wall = unix_nanos(SystemTime::now());
-        let first = Sample {
-            counter: counter.as_ref().map_or(0, quanta::Clock::raw),
-            elapsed: Now::ORIGIN,
-            wall,
-        };
+    fn starting(counter: Option<quanta::Clock>) -> Self {
+        let scale =
+            counter.as_ref().map_or(0, |counter| counter.delta_as_nanos(0, 1 << SCALE_BITS));
+        let (started, wall) = (Instant::now(), unix_nanos(SystemTime::now()));
+        let first = Sample { counter: Direct::count(counter.as_ref()), elapsed: Now::ORIGIN, wall };
         Self { counter, started, ..Self::anchored(first, scale) }
     }
 
     fn anchored(first: Sample, scale: u64) -> Self {
         Self {
-            anchor: AtomicU128::new(first.anchor()),
+            base: AtomicU64::new(first.base(scale)),
+            counts_from: AtomicU64::new(if scale == 0 { NEVER } else { first.elapsed }),
             offset: AtomicU64::new(first.offset(0)),
-            span: AtomicU64::new((SPAN << SCALE_BITS).checked_div(scale).unwrap_or(0)),
             scale,
             counter: None,
             started: Instant::now(),
+            anchored_at: AtomicU64::new(first.elapsed),
             doubt: Mutex::new(0),
             eras: EraLog::new(),
         }
@@ -98,28 +104,31 @@ impl SystemClock {
 
     #[inline(always)]
     pub(super) fn now(&self) -> Now {
-        let counted = self.counter.as_ref().and_then(|counter| self.elapsed_at(counter.raw()));
+        let counted = if self.counts() { self.try_elapsed() } else { None };
         self.reading(counted.unwrap_or_else(|| self.ask_system()))
     }
 
     #[inline(always)]
-    fn latest_anchor(&self) -> (u64, u64) {
-        // Acquire: pairs with the Release in `set_anchor`, so the offset is at least as new.
-        let anchor = self.anchor.load(Acquire);
-        (anchor as u64, (anchor >> 64) as u64)
+    fn counts(&self) -> bool {
+        self.counts_from.load(Relaxed) != NEVER
     }
 
-    /// A counter that went back wraps to a huge count, and is refused like one that ran on.
+    #[inline(always)]
+    pub(super) fn try_elapsed(&self) -> Option<u64> {
+        self.elapsed_at(Direct::count(self.counter.as_ref()))
+    }
+
+    /// A time that lies outside the span is refused, whether the counter ran on or went back.
     #[inline(always)]
     fn elapsed_at(&self, counter: u64) -> Option<u64> {
-        let (anchor_counter, anchor_elapsed) = self.latest_anchor();
-        let counts = counter.wrapping_sub(anchor_counter);
-        (counts < self.span.load(Relaxed))
-            .then(|| anchor_elapsed + ((counts * self.scale) >> SCALE_BITS))
+        // Acquire: pairs with the Release in `set_anchor`, so the base and offset are as new.
+        let counts_from = self.counts_from.load(Acquire);
+        let elapsed = scaled(counter, self.scale).wrapping_add(self.base.load(Relaxed));
+        (elapsed.wrapping_sub(counts_from) < SPAN).then_some(elapsed)
     }
 
     #[inline(always)]
-    fn reading(&self, elapsed: u64) -> Now {
+    pub(super) fn reading(&self, elapsed: u64) -> Now {
         // Acquire: pairs with the Release in `set_anchor`, so the era's log is visible.
         let offset = self.offset.load(Acquire);
         // The offset's low bits put the wall time about a microsecond off at most. A time that
@@ -135,8 +144,7 @@ impl SystemClock {
     #[inline(never)]
     fn ask_system(&self) -> u64 {
         let elapsed = self.system_elapsed();
-        let counting = self.span.load(Relaxed) != 0;
-        if (counting || elapsed >= self.latest_anchor().1 + SPAN)
+        if (self.counts() || elapsed >= self.anchored_at.load(Relaxed) + SPAN)
             && let Some(mut doubt) = self.doubt.try_lock()
         {
             // A second try keeps one interruption from leaving this reading with an old wall time.
@@ -149,7 +157,7 @@ impl SystemClock {
 
     fn sample(&self) -> Option<Sample> {
         let elapsed = self.system_elapsed();
-        let counter = self.counter.as_ref().map_or(0, quanta::Clock::raw);
+        let counter = Direct::count(self.counter.as_ref());
         let wall = unix_nanos(SystemTime::now());
         (self.system_elapsed().saturating_sub(elapsed) <= MAX_SAMPLE_TIME).then_some(Sample {
             counter,
@@ -159,19 +167,16 @@ impl SystemClock {
     }
 
     fn set_anchor(&self, sample: Sample, doubt: &mut u32) {
-        let (counter, elapsed) = self.latest_anchor();
+        let elapsed = self.anchored_at.load(Relaxed);
         let passed = sample.elapsed.saturating_sub(elapsed);
-        let counts = i128::from(sample.counter.wrapping_sub(counter) as i64);
-        let miss = ((counts * i128::from(self.scale)) >> SCALE_BITS).abs_diff(passed.into());
+        let base = sample.base(self.scale);
+        let miss = (base.wrapping_sub(self.base.load(Relaxed)) as i64).unsigned_abs();
         // A calibration that is off by up to a thousandth does no harm within one span.
-        *doubt = if miss > u128::from(TOLERANCE + passed / 1_000) {
+        *doubt = if miss > TOLERANCE + passed / 1_000 {
             doubt.saturating_add(DOUBT_PER_MISS)
         } else {
             doubt.saturating_sub(1)
         };
-        if *doubt > MAX_DOUBT {
-            self.span.store(0, Relaxed);
-        }
 
         let expected = self.reading(sample.elapsed).wall;
         if sample.wall.abs_diff(expected) > TOLERANCE {
@@ -182,8 +187,11 @@ impl SystemClock {
             // Release: pairs with the Acquire in `reading`.
             self.offset.store(sample.offset(self.eras.present()), Release);
         }
-        // Release: pairs with the Acquire in `latest_anchor`.
-        self.anchor.store(sample.anchor(), Release);
+        self.anchored_at.store(sample.elapsed, Relaxed);
+        self.base.store(base, Relaxed);
+        let trusted = self.counts() && *doubt <= MAX_DOUBT;
+        // Release: pairs with the Acquire in `elapsed_at`.
+        self.counts_from.store(if trusted { sample.elapsed } else { NEVER }, Release);
     }
 }
 
@@ -211,10 +219,6 @@ mod tests {
         }))
     }
 
-    fn counts(clock: &SystemClock) -> bool {
-        clock.span.load(Relaxed) != 0
-    }
-
     #[test]
     fn a_badly_calibrated_counter_stays_with_the_wall_clock_for_a_day() {
         let clock = clock();
@@ -222,7 +226,7 @@ mod tests {
             let fast = Sample { counter: at(time + time / 12_000).counter, ..at(time) };
             assert!(read(&clock, fast).wall.abs_diff(fast.wall) < MILLISECOND / 10);
         }
-        assert!(counts(&clock));
+        assert!(clock.counts());
     }
 
     #[test]
@@ -247,7 +251,7 @@ mod tests {
         for time in (1..50).map(|step| step * SPAN / 3) {
             assert!(read(&clock, restarted(time)).elapsed.abs_diff(at(time).elapsed) <= 1);
         }
-        assert!(counts(&clock));
+        assert!(clock.counts());
     }
 
     #[test]
@@ -259,7 +263,7 @@ mod tests {
             let now = read(&clock, Sample { counter: at(time).counter - lag, ..at(time) });
             assert_eq!(now.elapsed, at(time).elapsed);
         }
-        assert!(!counts(&clock));
+        assert!(!clock.counts());
     }
 
     #[test]

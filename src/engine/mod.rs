@@ -1,14 +1,13 @@
 //! The second door: a whole policy, with plans, routes and reload.
 
 mod accounts;
+mod entry;
 mod reload;
 
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{
-    Bucket, Grant, Hold, Ledger, Options, Plan, Request, Stats, Subject, Unit, Usage,
-};
+use crate::ledger::{Bucket, Grant, Ledger, Options, Plan, Request, Stats, Subject, Unit, Usage};
 use crate::policy::Policy;
 use crate::status::Status;
 use reload::Current;
@@ -129,11 +128,7 @@ impl Engine {
     /// room for a new key.
     #[inline]
     pub fn check<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Grant<'_>, Denied> {
-        self.check_request(request.borrow())
-    }
-
-    fn check_request(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
-        Grant::check(Hold::Guard(self.ledger()), request)
+        self.enter(request.borrow())
     }
 
     /// The answer that [`check`](Self::check) would give. It charges and stores nothing.

@@ -10,6 +10,7 @@ use crate::key::KeyBuf;
 use crate::limit::Kind;
 use crate::name::{self, NameId};
 use crate::store::{Format, Store};
+use crate::sync::Relaxed;
 
 impl Ledger {
     /// The limit with this name, if it keeps state.
@@ -129,7 +130,8 @@ impl Ledger {
     }
 
     /// The store of a limit's overrides. Its keys come in the form of the limit's own store.
-    pub(crate) fn overrides_of(meter: &Meter) -> &Store {
+    pub(crate) fn overrides_of<'m>(&self, meter: &'m Meter) -> &'m Store {
+        self.shared.overridden.store(true, Relaxed);
         meter.overrides.get_or_init(|| Store::new([Format::Override], usize::MAX, false))
     }
 
@@ -144,7 +146,7 @@ impl Ledger {
         own.map_or(Ok(()), |own| self.spec(meter).check_max(own.max))?;
         if own.is_some() || meter.overrides.get().is_some() {
             let key = self.key_in(meter, site, key);
-            self.edit(Self::overrides_of(meter), &key, 0, own.is_some(), |word| {
+            self.edit(self.overrides_of(meter), &key, 0, own.is_some(), |word| {
                 own.unwrap_or_default().replacing(word)
             })?;
             self.shared.signal.freed(Some(&key));

@@ -1,6 +1,6 @@
 //! From a policy to a ledger, keeping what an earlier ledger has counted.
 
-use super::{ById, Ledger, Meter, Options, Program, Shared, Signal, Site, Step, stats};
+use super::{ById, Lane, Ledger, Meter, Options, Program, Shared, Signal, Site, Step, stats};
 use crate::algorithm::Rule;
 use crate::algorithm::boost::Boosted;
 use crate::algorithm::gcra::Gcra;
@@ -10,6 +10,7 @@ use crate::limit::Kind;
 use crate::name::Name;
 use crate::policy::{Allowance, Boost, BucketSpec, Policy, Shape};
 use crate::store::{Format, MAX_WORDS, Store};
+use crate::sync::AtomicBool;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -70,6 +71,7 @@ impl Ledger {
             signal: Signal::new(),
             stateless: Store::new([], 0, false),
             counters: stats::Registry::default(),
+            overridden: AtomicBool::new(false),
         };
         let ledger = Self::compile(Arc::new(shared), policy, None, reloads);
         for (_, store) in
@@ -155,8 +157,12 @@ impl Ledger {
             programs: Box::default(),
             assignments,
         };
-        ledger.programs =
-            terms.buckets.iter().map(|bucket| ledger.program(bucket, reloads)).collect();
+        ledger.programs = (terms.buckets.iter().enumerate())
+            .map(|(index, bucket)| {
+                let program = ledger.program(bucket, reloads);
+                Program { lane: Lane::of(&ledger, index, &program), ..program }
+            })
+            .collect();
         ledger
     }
 
@@ -206,6 +212,7 @@ impl Ledger {
             assignment,
             permits,
             counters,
+            lane: None,
         }
     }
 }

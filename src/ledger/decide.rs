@@ -6,6 +6,7 @@ use crate::algorithm::{Now, Receipt, Refusal, Rule};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
 use crate::name::Name;
+use crate::policy::Routed;
 use crate::store::{self, Claim, Gone, Record, Setback};
 use smallvec::SmallVec;
 use std::time::Duration;
@@ -29,13 +30,13 @@ type Refused = (Denied, Option<usize>);
 
 impl Denied {
     #[inline]
-    pub(crate) fn refused(limit: Name, rule: &Rule, refusal: Refusal) -> Self {
+    pub(crate) fn refused(limit: Name, max: u64, refusal: Refusal) -> Self {
         let reason = match refusal {
             Refusal::After(wait) => Reason::RetryAfter(Duration::from_nanos(wait)),
             Refusal::WhenFreed => Reason::WhenFreed,
             Refusal::Never => Reason::Never,
         };
-        Self::by(limit, rule.max(), reason)
+        Self::by(limit, max, reason)
     }
 }
 
@@ -43,7 +44,13 @@ impl Ledger {
     /// Fills an empty tab with the request's bucket, costs and keys.
     #[inline(always)]
     pub(crate) fn open(&self, request: &Request<'_>, tab: &mut Tab) {
-        tab.bucket = self.resolve(request, &mut tab.costs);
+        self.open_routed(request, self.route(request), tab);
+    }
+
+    #[inline(always)]
+    fn open_routed(&self, request: &Request<'_>, routed: Routed<'_>, tab: &mut Tab) {
+        tab.bucket = routed.bucket;
+        request.add_costs(&routed, &mut tab.costs);
         tab.named_plan = self.plan_of(request.plan);
         for &(subject, conceals) in &self.programs[tab.bucket].subjects {
             let key = subject.map_or(Some(KeyBuf::NOTHING), |subject| {
@@ -51,6 +58,18 @@ impl Ledger {
             });
             tab.keys.push(if conceals { key.map(KeyBuf::concealed) } else { key });
         }
+    }
+
+    /// Opens an empty tab for a request that is routed already, and decides it.
+    #[inline(never)]
+    pub(crate) fn check_routed(
+        &self,
+        request: &Request<'_>,
+        routed: Routed<'_>,
+        tab: &mut Tab,
+    ) -> Result<(), Denied> {
+        self.open_routed(request, routed, tab);
+        self.check(tab)
     }
 
     /// Decides an open tab, counts the decision, and records on the tab what was charged.
@@ -111,7 +130,7 @@ impl Ledger {
             let Ok(plan) = self.plan_in_force(program, tab, &records, now.wall) else { continue };
             tab.plan = plan;
             let mut overridden = Overridden::new();
-            if program.steps.iter().any(|step| step.meter.overrides.get().is_some()) {
+            if self.shared.has_overrides() {
                 self.find_overrides(program, tab, now, &mut overridden);
             }
 
@@ -163,7 +182,7 @@ impl Ledger {
 
             let setback = if unseated == 0 && intent == Intent::Check {
                 tab.receipts.resize(claims.len(), Receipt::default());
-                match store::commit(&*claims, now, timer, &mut tab.receipts) {
+                match store::commit(&*claims, 0, now, timer, &mut tab.receipts) {
                     Ok(refused) => {
                         tab.identities
                             .extend(records.iter().map(|record| record.map(Record::identity)));
@@ -184,12 +203,12 @@ impl Ledger {
                 continue;
             };
 
-            match setback {
+            match setback.confirmed(now, timer) {
                 Setback::Denied { step, refusal } => {
                     let rule = claims[step]
                         .map_or(&program.steps[step].meter.rules[plan], |claim| claim.rule);
                     return Err((
-                        Denied::refused(program.steps[step].name, rule, refusal),
+                        Denied::refused(program.steps[step].name, rule.max(), refusal),
                         Some(step),
                     ));
                 }

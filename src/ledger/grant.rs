@@ -1,17 +1,16 @@
 //! An admitted request.
 
+use super::lane::{Brief, LaneMark, RateBrief};
 use super::tab::{Ending, Tab, bits};
 use super::{Ledger, Request, Unit, Usage};
-use crate::algorithm::Receipt;
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::key::KeyBuf;
 use crate::name::NameId;
-use crate::store::Header;
 use arc_swap::Guard;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use std::borrow::Cow;
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,10 +31,12 @@ use std::time::Duration;
 /// ```
 #[must_use = "its permits return as soon as it is dropped"]
 pub struct Grant<'a> {
-    ledger: Hold<'a>,
-    charges: Charges,
-    /// Whether dropping it has anything to do.
+    // `clean_up` drops these two. The compiler's own code for that is too long to inline, and would
+    // cost every decision two calls.
+    ledger: ManuallyDrop<Option<Hold<'a>>>,
+    charges: ManuallyDrop<Charges>,
     holds_permits: bool,
+    needs_clean_up: bool,
 }
 
 /// A grant that borrows nothing, to move into a task or a response body. See
@@ -50,36 +51,10 @@ pub(crate) enum Hold<'a> {
 
 #[expect(clippy::large_enum_variant, reason = "a box would allocate for every decision")]
 enum Charges {
+    /// From the lane of a bucket.
     Brief(Brief),
+    Rate(RateBrief),
     Full(Tab),
-}
-
-/// The tab of a request with one key, one cost and a few limits that were all charged. It takes a
-/// few stores to fill, and most grants are dropped without being read.
-#[derive(Clone, Copy)]
-pub(crate) struct Brief {
-    pub(crate) key: KeyBuf,
-    pub(crate) identity: Header,
-    pub(crate) cost: u64,
-    pub(crate) at: u64,
-    pub(crate) receipts: [Receipt; Self::STEPS],
-}
-
-impl Brief {
-    pub(crate) const STEPS: usize = 4;
-
-    fn expanded(&self, ledger: &Ledger) -> Tab {
-        let mut tab = Tab {
-            keys: smallvec![Some(self.key)],
-            at: self.at,
-            charged: (1 << ledger.meters.len()) - 1,
-            identities: smallvec![Some(self.identity)],
-            receipts: SmallVec::from_slice(&self.receipts),
-            ..Tab::default()
-        };
-        tab.costs.set(NameId::REQUESTS, self.cost);
-        tab
-    }
 }
 
 impl Hold<'_> {
@@ -92,23 +67,54 @@ impl Hold<'_> {
     }
 }
 
+fn held<'h>(hold: &'h Option<Hold<'_>>) -> &'h Arc<Ledger> {
+    hold.as_ref().expect("only dropping a grant lets go of its ledger").get()
+}
+
 impl<'a> Grant<'a> {
     #[inline(always)]
-    pub(crate) fn brief(ledger: &'a Arc<Ledger>, brief: Brief, holds_permits: bool) -> Self {
-        Self { ledger: Hold::Borrowed(ledger), charges: Charges::Brief(brief), holds_permits }
+    fn new(ledger: Hold<'a>, charges: Charges, holds_permits: bool) -> Self {
+        let is_plain = matches!(
+            (&ledger, &charges),
+            (Hold::Borrowed(_), Charges::Brief(_) | Charges::Rate(_))
+        );
+        Self {
+            ledger: ManuallyDrop::new(Some(ledger)),
+            charges: ManuallyDrop::new(charges),
+            holds_permits,
+            needs_clean_up: holds_permits || !is_plain,
+        }
+    }
+
+    fn ledger(&self) -> &Arc<Ledger> {
+        held(&self.ledger)
+    }
+
+    #[inline(always)]
+    pub(crate) fn brief(ledger: Hold<'a>, mark: LaneMark, brief: Brief) -> Self {
+        Self::new(ledger, Charges::Brief(brief), mark.holds_permits)
+    }
+
+    #[inline(always)]
+    pub(crate) fn rate(ledger: &'a Arc<Ledger>, brief: RateBrief) -> Self {
+        Self::new(Hold::Borrowed(ledger), Charges::Rate(brief), false)
     }
 
     /// The grant for a tab that `ledger` has just admitted.
     #[inline(always)]
     pub(crate) fn admitted(ledger: Hold<'a>, tab: Tab) -> Self {
         let holds_permits = tab.charged & ledger.get().programs[tab.bucket].permits != 0;
-        let alerts = ledger.get().shared.options.alerts.is_some();
-        let grant = Self { ledger, charges: Charges::Full(tab), holds_permits };
-        // The grant exists by now, so its permits return even if an alert panics.
-        if alerts {
-            grant.ledger.get().review_charges(&grant.tab());
+        if ledger.get().shared.options.alerts.is_some() {
+            return Self::new(ledger, Charges::Full(tab), holds_permits).reviewed();
         }
-        grant
+        Self::new(ledger, Charges::Full(tab), holds_permits)
+    }
+
+    /// The grant exists by now, so its permits return even if an alert panics.
+    #[inline(never)]
+    fn reviewed(self) -> Self {
+        self.ledger().review_charges(&self.tab());
+        self
     }
 
     #[inline(always)]
@@ -120,17 +126,20 @@ impl<'a> Grant<'a> {
     }
 
     fn tab(&self) -> Cow<'_, Tab> {
-        match &self.charges {
-            Charges::Brief(brief) => Cow::Owned(brief.expanded(self.ledger.get())),
+        match &*self.charges {
+            Charges::Brief(brief) => Cow::Owned(brief.expanded(self.ledger())),
+            Charges::Rate(brief) => Cow::Owned(Brief::from(*brief).expanded(self.ledger())),
             Charges::Full(tab) => Cow::Borrowed(tab),
         }
     }
 
     fn with_tab<T>(&mut self, change: impl FnOnce(&Ledger, &mut Tab) -> T) -> T {
-        let ledger = self.ledger.get();
+        let ledger = held(&self.ledger);
+        self.needs_clean_up = true;
         loop {
-            match &mut self.charges {
-                Charges::Brief(brief) => self.charges = Charges::Full(brief.expanded(ledger)),
+            match &mut *self.charges {
+                Charges::Rate(brief) => *self.charges = Charges::Brief((*brief).into()),
+                Charges::Brief(brief) => *self.charges = Charges::Full(brief.expanded(ledger)),
                 Charges::Full(tab) => return change(ledger, tab),
             }
         }
@@ -140,6 +149,22 @@ impl<'a> Grant<'a> {
     fn end(&mut self, ending: Ending) {
         self.holds_permits = false;
         self.with_tab(|ledger, tab| ledger.end(tab, ending));
+    }
+
+    #[inline(never)]
+    fn clean_up(&mut self) {
+        let ledger = held(&self.ledger);
+        match &mut *self.charges {
+            Charges::Brief(brief) if self.holds_permits => brief.return_permits(ledger),
+            Charges::Brief(_) | Charges::Rate(_) => {}
+            Charges::Full(tab) => {
+                if self.holds_permits {
+                    ledger.end(tab, Ending::Success);
+                }
+                tab.free_spills();
+            }
+        }
+        *self.ledger = None;
     }
 
     /// Ends the grant as a failure: refunds the limits that
@@ -188,40 +213,39 @@ impl<'a> Grant<'a> {
 
     /// Where the request's keys stand now against each limit that it had a cost in.
     pub fn usage(&self) -> Usage {
-        self.ledger.get().usage_of_grant(&self.tab())
+        self.ledger().usage_of_grant(&self.tab())
     }
 
     /// The [shadow](crate::Limit::shadow) limits that would have denied the request.
     pub fn shadow_denials(&self) -> impl Iterator<Item = &'static str> {
         let tab = self.tab();
-        let steps = &self.ledger.get().programs[tab.bucket].steps;
+        let steps = &self.ledger().programs[tab.bucket].steps;
         bits(tab.shadowed).map(|step| steps[step].name.text())
     }
 
     /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
     /// one. The holder enforces it: the permit returns only when the grant ends.
     pub fn time_left(&self) -> Option<Duration> {
-        self.ledger.get().time_left(&self.tab())
+        self.ledger().time_left(&self.tab())
     }
 
     /// The same grant, free of the borrow. It costs a reference count.
     pub fn into_owned(mut self) -> OwnedGrant {
-        Grant {
-            ledger: Hold::Guard(Guard::from_inner(Arc::clone(self.ledger.get()))),
-            holds_permits: std::mem::take(&mut self.holds_permits),
-            charges: match &mut self.charges {
-                Charges::Brief(brief) => Charges::Brief(*brief),
-                Charges::Full(tab) => Charges::Full(std::mem::take(tab)),
-            },
-        }
+        let charges = match &mut *self.charges {
+            Charges::Brief(brief) => Charges::Brief(*brief),
+            Charges::Rate(brief) => Charges::Rate(*brief),
+            Charges::Full(tab) => Charges::Full(std::mem::take(tab)),
+        };
+        let ledger = Hold::Guard(Guard::from_inner(Arc::clone(self.ledger())));
+        Grant::new(ledger, charges, std::mem::take(&mut self.holds_permits))
     }
 }
 
 impl Drop for Grant<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.holds_permits {
-            self.end(Ending::Success);
+        if self.needs_clean_up {
+            self.clean_up();
         }
     }
 }
@@ -229,7 +253,7 @@ impl Drop for Grant<'_> {
 // It leaves the keys out, which may be secret.
 impl fmt::Debug for Grant<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (terms, tab) = (self.ledger.get().terms(), self.tab());
+        let (terms, tab) = (self.ledger().terms(), self.tab());
         f.debug_struct("Grant")
             .field("bucket", &terms.buckets[tab.bucket].name)
             .field("plan", &terms.plans[tab.plan])

@@ -7,6 +7,7 @@ mod alert;
 mod compile;
 mod decide;
 mod grant;
+mod lane;
 mod options;
 mod request;
 mod signal;
@@ -16,13 +17,15 @@ mod usage;
 
 pub use alert::Alert;
 pub(crate) use compile::rule_of;
-pub(crate) use grant::{Brief, Hold};
+pub(crate) use grant::Hold;
 pub use grant::{Grant, OwnedGrant};
+pub(crate) use lane::{Brief, Charge, Lane, Outcome, RateBrief, Trip};
 pub use options::Options;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::Signal;
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
+pub(crate) use tab::Tab;
 pub use usage::Usage;
 
 use crate::algorithm::Rule;
@@ -33,6 +36,7 @@ use crate::key::KeyBuf;
 use crate::name::{Name, NameId};
 use crate::policy::{Allowance, Policy, Spec, Terms};
 use crate::store::{Column, Gone, Record, Store};
+use crate::sync::{AtomicBool, Relaxed};
 use std::sync::{Arc, OnceLock};
 
 pub(crate) struct Ledger {
@@ -56,6 +60,8 @@ pub(crate) struct Shared {
     /// Lends an empty record to limits that keep no state.
     stateless: Store,
     counters: stats::Registry,
+    /// Set before the first override is stored, and never cleared.
+    overridden: AtomicBool,
 }
 
 /// A column of a store.
@@ -89,6 +95,7 @@ pub(crate) struct Program {
     /// A bit for each step that holds a permit.
     pub(crate) permits: u64,
     pub(crate) counters: Option<Arc<Counters>>,
+    pub(crate) lane: Option<Lane>,
 }
 
 /// One limit of a bucket.
@@ -116,6 +123,14 @@ impl ById {
     #[inline]
     fn get(&self, id: NameId) -> Option<usize> {
         self.0.binary_search_by_key(&id, |&(id, _)| id).ok().map(|found| self.0[found].1)
+    }
+}
+
+impl Shared {
+    /// Relaxed, like its store: a check that follows an override in any order of events sees both.
+    #[inline(always)]
+    fn has_overrides(&self) -> bool {
+        self.overridden.load(Relaxed)
     }
 }
 

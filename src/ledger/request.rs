@@ -4,7 +4,7 @@ use super::Ledger;
 use crate::error::Error;
 use crate::key::Key;
 use crate::name::{self, Name, NameId};
-use crate::policy::Policy;
+use crate::policy::{Policy, Routed};
 use smallvec::SmallVec;
 
 macro_rules! handles {
@@ -93,6 +93,11 @@ pub(crate) struct Costs(SmallVec<[(NameId, u64); 4]>);
 
 impl Costs {
     #[inline]
+    pub(super) fn spilled(&self) -> bool {
+        self.0.spilled()
+    }
+
+    #[inline]
     pub(crate) fn of(&self, unit: NameId) -> u64 {
         let given = self.0.iter().find(|&&(given, _)| given == unit);
         given.map_or(u64::from(unit == NameId::REQUESTS), |&(_, cost)| cost)
@@ -148,6 +153,24 @@ impl<'a> Request<'a> {
         self
     }
 
+    /// Adds the route's costs and then the request's own to `costs`.
+    #[inline(always)]
+    pub(super) fn add_costs(&self, routed: &Routed<'_>, costs: &mut Costs) {
+        routed.costs.iter().for_each(|&(unit, cost)| costs.set(unit, cost));
+        self.costs.for_each(|&(unit, cost)| costs.set(unit.0, cost));
+    }
+
+    /// The cost in `requests`, if no other was given.
+    #[inline(always)]
+    pub(crate) fn only_cost(&self, routed: &Routed<'_>) -> Option<u64> {
+        match (routed.costs, &self.costs.first) {
+            ([], [None, ..]) => Some(1),
+            ([] | [(NameId::REQUESTS, _)], [Some((Unit(NameId::REQUESTS), cost)), None, ..])
+            | ([(NameId::REQUESTS, cost)], [None, ..]) => Some(*cost),
+            _ => None,
+        }
+    }
+
     /// The value given for a subject.
     #[inline(always)]
     pub(crate) fn key_of(&self, subject: NameId) -> Option<&Key<'a>> {
@@ -162,21 +185,16 @@ impl<'a> Request<'a> {
 }
 
 impl Ledger {
-    /// The place of the request's bucket. Its costs are added to `costs`.
+    /// The request's bucket, and the costs that its route gives it.
     #[inline(always)]
-    pub(crate) fn resolve(&self, request: &Request<'_>, costs: &mut Costs) -> usize {
-        let bucket = match request.target {
-            Target::Bucket(bucket) => {
-                self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket)
-            }
-            Target::Route { method, path } => {
-                let routed = self.terms().route(method, path);
-                routed.costs.iter().for_each(|&(unit, cost)| costs.set(unit, cost));
-                routed.bucket
-            }
-        };
-        request.costs.for_each(|&(unit, cost)| costs.set(unit.0, cost));
-        bucket
+    pub(crate) fn route(&self, request: &Request<'_>) -> Routed<'_> {
+        match request.target {
+            Target::Bucket(bucket) => Routed {
+                bucket: self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket),
+                costs: &[],
+            },
+            Target::Route { method, path } => self.terms().route(method, path),
+        }
     }
 
     /// The place of a plan, if the policy has it.

@@ -53,6 +53,18 @@ pub(crate) enum Ending {
 }
 
 impl Tab {
+    /// Frees whatever outgrew its inline room, so that the tab needs no drop.
+    #[inline]
+    pub(super) fn free_spills(&mut self) {
+        if self.costs.spilled()
+            || self.keys.spilled()
+            || self.identities.spilled()
+            || self.receipts.spilled()
+        {
+            *self = Self::default();
+        }
+    }
+
     pub(crate) fn key_of(&self, program: &Program, step: &Step) -> Option<&KeyBuf> {
         self.keys[program.seats[step.seat?].1].as_ref()
     }

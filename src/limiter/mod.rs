@@ -1,16 +1,16 @@
 //! The first door: one list of limits, for any key.
 
-mod lane;
+mod entry;
 
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Bucket, Grant, Hold, Ledger, Options, Request, Stats, Subject, Unit, Usage};
+use crate::ledger::{Bucket, Grant, Lane, Ledger, Options, Request, Stats, Subject, Unit, Usage};
 use crate::limit::Limit;
 use crate::name::NameId;
 use crate::policy::Policy;
 use crate::status::Status;
-use lane::Lane;
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -32,6 +32,7 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct Limiter {
     pub(crate) ledger: Arc<Ledger>,
+    /// A copy of the bucket's, which saves each decision two dependent loads.
     lane: Option<Lane>,
 }
 
@@ -58,7 +59,7 @@ impl Limiter {
     }
 
     pub(crate) fn over(ledger: Ledger) -> Self {
-        Self { lane: Lane::of(&ledger), ledger: Arc::new(ledger) }
+        Self { lane: ledger.programs[0].lane.clone(), ledger: Arc::new(ledger) }
     }
 
     fn subject(&self) -> NameId {
@@ -92,18 +93,7 @@ impl Limiter {
     /// As for [`check`](Self::check).
     #[inline(always)]
     pub fn check_n<'k>(&self, key: impl Into<Key<'k>>, cost: u64) -> Result<Grant<'_>, Denied> {
-        let key = key.into().to_buf();
-        if let Some(lane) = &self.lane
-            && let Some(record) = lane.store.find(&key)
-        {
-            return lane.check(self, key, record, cost, lane.now());
-        }
-        self.check_fully(key, cost)
-    }
-
-    #[inline(never)]
-    fn check_fully(&self, key: KeyBuf, cost: u64) -> Result<Grant<'_>, Denied> {
-        Grant::check(Hold::Borrowed(&self.ledger), &self.request((&key).into(), cost))
+        self.enter(key.into(), cost)
     }
 
     /// Checks each key at its cost, in order, and gives `answer` each place and result.
@@ -122,15 +112,10 @@ impl Limiter {
     pub fn check_batch<'s, 'k>(
         &'s self,
         requests: impl IntoIterator<Item = (impl Into<Key<'k>>, u64)>,
-        mut answer: impl FnMut(usize, Result<Grant<'s>, Denied>),
+        answer: impl FnMut(usize, Result<Grant<'s>, Denied>),
     ) {
         let requests = requests.into_iter().map(|(key, cost)| (key.into().to_buf(), cost));
-        match &self.lane {
-            Some(lane) => lane.check_batch(self, requests, answer),
-            None => requests
-                .enumerate()
-                .for_each(|(index, (key, cost))| answer(index, self.check_fully(key, cost))),
-        }
+        self.enter_batch(requests, answer);
     }
 
     /// The answer that [`check`](Self::check) would give. It charges and stores nothing.

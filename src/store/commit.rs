@@ -3,12 +3,19 @@
 use super::claim::{Claim, Stop};
 use crate::algorithm::{Now, Receipt, Refusal, Rule};
 use crate::clock::Timer;
+use std::cmp::Reverse;
 
-/// The claims of one request, in the bucket's order. There are at most 64.
+/// The claims of one request. There are at most 64.
 pub(crate) trait Claims<'a>: Copy {
     fn len(self) -> usize;
     /// `None` for a limit that takes no part.
     fn get(self, step: usize) -> Option<Claim<'a>>;
+
+    /// The step's place in its bucket, which settles ties.
+    #[inline(always)]
+    fn place(self, step: usize) -> usize {
+        step
+    }
 }
 
 impl<'a> Claims<'a> for &[Option<Claim<'a>>] {
@@ -36,29 +43,47 @@ pub(crate) enum Setback {
     Full,
 }
 
+impl Setback {
+    /// A thread that was descheduled after reading the clock sees the charges made since, but not
+    /// the time that paid for them. So a wait that is already over is no denial.
+    #[inline(always)]
+    pub(crate) fn confirmed(self, now: Now, timer: &Timer) -> Self {
+        match self {
+            Self::Denied { refusal: Refusal::After(wait), .. }
+                if timer.now().elapsed.saturating_sub(now.elapsed) >= wait =>
+            {
+                Self::Again
+            }
+            _ => self,
+        }
+    }
+}
+
 /// Charges every claim or none, and returns a bit for each shadow limit that would have denied.
+/// So many claims are `charged` already, by a pass that then lost a race.
 #[inline(always)]
 pub(crate) fn commit<'a>(
     claims: impl Claims<'a>,
+    charged: usize,
     now: Now,
     timer: &Timer,
     receipts: &mut [Receipt],
 ) -> Result<u64, Setback> {
     // The first claim tests itself as it is charged, before anything is written.
-    for step in 1..claims.len() {
+    for step in (1..claims.len()).filter(|_| charged == 0) {
         if claims.get(step).is_some_and(|claim| !claim.shadow && claim.test(now, timer).is_err()) {
             return Err(test(claims, now, timer).err().unwrap_or(Setback::Again));
         }
     }
     let mut shadowed = 0;
-    for (step, receipt) in receipts[..claims.len()].iter_mut().enumerate() {
+    for step in charged..claims.len() {
         let Some(claim) = claims.get(step) else { continue };
         match claim.charge(now, timer) {
-            Ok(charged) => *receipt = charged,
+            Ok(receipt) => receipts[step] = receipt,
             Err(Stop::Refused(_) | Stop::Full) if claim.shadow => shadowed |= 1 << step,
             // The others were just seen to admit, so this is the one to name.
             Err(Stop::Refused(refusal)) if step == 0 => {
-                return Err(confirmed(step, refusal, now, timer));
+                return Err(Setback::Denied { step, refusal });
             }
             Err(stop) => {
                 undo(claims, &receipts[..step], shadowed, now, timer);
@@ -83,41 +108,44 @@ fn undo<'a>(claims: impl Claims<'a>, receipts: &[Receipt], shadowed: u64, now: N
 /// The answer that `commit` would give, with nothing written.
 #[inline(never)]
 pub(crate) fn test<'a>(claims: impl Claims<'a>, now: Now, timer: &Timer) -> Result<(), Setback> {
-    let mut named = None;
+    let mut verdict = Verdict::default();
     for step in 0..claims.len() {
         let Some(claim) = claims.get(step).filter(|claim| !claim.shadow) else { continue };
         match claim.test(now, timer) {
             Ok(()) => {}
             Err(Stop::Refused(refusal)) => {
-                let rank = rank(claim.rule, refusal);
-                if named.is_none_or(|(_, _, best)| rank > best) {
-                    named = Some((step, refusal, rank));
-                }
+                verdict.add(step, claims.place(step), claim.rule, refusal)
             }
             Err(_) => return Err(Setback::Again),
         }
     }
-    named.map_or(Ok(()), |(step, refusal, _)| Err(confirmed(step, refusal, now, timer)))
+    verdict.setback().map_or(Ok(()), Err)
 }
 
-/// A denial names the refusal that ranks highest, and of equals the first.
-fn rank(rule: &Rule, refusal: Refusal) -> (u8, u64) {
-    match (refusal, rule) {
-        (Refusal::Never, _) => (3, 0),
-        (Refusal::WhenFreed, Rule::Stock { .. }) => (2, 0),
-        (Refusal::After(wait), _) => (1, wait),
-        (Refusal::WhenFreed, _) => (0, 0),
-    }
-}
+/// Chooses the limit that a denial names.
+#[derive(Default)]
+pub(crate) struct Verdict(Option<(Rank, Setback)>);
 
-/// A thread that was descheduled after reading the clock sees the charges made since, but not the
-/// time that paid for them. So a wait that is already over is no denial.
-#[inline(always)]
-fn confirmed(step: usize, refusal: Refusal, now: Now, timer: &Timer) -> Setback {
-    match refusal {
-        Refusal::After(wait) if timer.now().elapsed.saturating_sub(now.elapsed) >= wait => {
-            Setback::Again
+/// The kind of refusal, then its wait, then the first in the bucket.
+type Rank = (u8, u64, Reverse<usize>);
+
+impl Verdict {
+    #[inline]
+    pub(crate) fn add(&mut self, step: usize, place: usize, rule: &Rule, refusal: Refusal) {
+        let (kind, wait) = match (refusal, rule) {
+            (Refusal::Never, _) => (3, 0),
+            (Refusal::WhenFreed, Rule::Stock { .. }) => (2, 0),
+            (Refusal::After(wait), _) => (1, wait),
+            (Refusal::WhenFreed, _) => (0, 0),
+        };
+        let rank = (kind, wait, Reverse(place));
+        if self.0.is_none_or(|(best, _)| rank > best) {
+            self.0 = Some((rank, Setback::Denied { step, refusal }));
         }
-        _ => Setback::Denied { step, refusal },
+    }
+
+    #[inline]
+    pub(crate) fn setback(self) -> Option<Setback> {
+        self.0.map(|(_, setback)| setback)
     }
 }

@@ -57,8 +57,8 @@ impl Index {
     #[inline(always)]
     fn directory(&self) -> Option<&[AtomicPtr<Shard>]> {
         // Acquire: pairs with the Release in `replace_directory`, which publishes its entries.
-        let tagged = NonNull::new(self.directory.load(Acquire))?.as_ptr();
-        let start = tagged.map_addr(|address| address & !DEPTH_MASK);
+        let tagged = self.directory.load(Acquire);
+        let start = NonNull::new(tagged.map_addr(|address| address & !DEPTH_MASK))?.as_ptr();
         // SAFETY: `replace_directory` filled 2^depth entries here, and the arena keeps them.
         Some(unsafe { std::slice::from_raw_parts(start, 1 << (tagged.addr() & DEPTH_MASK)) })
     }
@@ -70,7 +70,10 @@ impl Index {
         // Acquire: pairs with the Release in `publish`, which publishes the shard's entries.
         let shard = directory[hash.0 as usize & (directory.len() - 1)].load(Acquire);
         // SAFETY: every entry points to a shard that `new_shard` wrote, and the arena keeps it.
-        Some(unsafe { &*shard })
+        unsafe {
+            std::hint::assert_unchecked(!shard.is_null());
+            Some(&*shard)
+        }
     }
 
     /// Offers `accept` each place that may be the key's. A miss is certain, and it never waits: it

@@ -11,6 +11,7 @@ mod commit;
 #[allow(unsafe_code)]
 mod index;
 mod log;
+mod pass;
 mod reclaim;
 mod record;
 #[allow(unsafe_code)]
@@ -21,8 +22,9 @@ mod table;
 
 pub(crate) use claim::{Claim, Stop};
 pub(crate) use column::{Column, Format};
-pub(crate) use commit::{Claims, Setback, commit, test};
+pub(crate) use commit::{Claims, Setback, Verdict, commit, test};
 pub(crate) use index::Full;
+pub(crate) use pass::{PASS_RATES, PASS_STEPS, Pass, PassRules, Passed};
 pub(crate) use record::{Gone, Header, Record};
 pub(crate) use ring::Rings;
 
@@ -37,7 +39,7 @@ use shard::Hash;
 use table::Table;
 
 /// The most words in a record, which then still fits an arena's first chunk.
-pub(crate) const MAX_WORDS: usize = 32;
+pub(crate) const MAX_WORDS: usize = if cfg!(ratewell_loom) { 8 } else { 32 };
 
 /// The keys of one subject, each with the same columns.
 pub(crate) struct Store {
@@ -65,28 +67,26 @@ struct Census {
 /// A record outside any table, which is never reclaimed.
 struct Lone {
     header: AtomicU64,
-    /// Padded on both sides, since other threads write whatever the allocator puts next to it.
-    words: Box<[AtomicU128]>,
+    /// On cache lines of their own, away from what other keys read.
+    words: CachePadded<[AtomicU128; MAX_WORDS]>,
 }
 
 impl Lone {
-    const PADDING: usize = if cfg!(ratewell_loom) { 0 } else { 8 };
-
-    fn new(words: usize, header: Header) -> Self {
+    fn new(header: Header) -> Self {
         Self {
             header: AtomicU64::new(header.0),
-            words: (0..words + 2 * Self::PADDING).map(|_| AtomicU128::new(0)).collect(),
+            words: std::array::from_fn(|_| AtomicU128::new(0)).into(),
         }
     }
 
     #[inline(always)]
     fn record(&self, found: Header) -> Record<'_> {
-        Record { header: &self.header, found, words: &self.words[Self::PADDING..] }
+        Record { header: &self.header, found, words: &*self.words }
     }
 }
 
 /// A key's hash in one store, for looking ahead.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Probe(Hash);
 
 /// How far a walk over one store has come.
@@ -127,8 +127,8 @@ impl Store {
         Self {
             narrow: Table::new(words, hasher.clone()),
             wide: Table::new(words, hasher),
-            keyless: Lone::new(words, Header::live(0, 0)),
-            blank: Lone::new(words, Header::DEAD),
+            keyless: Lone::new(Header::live(0, 0)),
+            blank: Lone::new(Header::DEAD),
             conceals,
             columns,
             rings: Rings::new(),
@@ -166,8 +166,7 @@ impl Store {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        let lone = size_of_val(&*self.keyless.words) + size_of_val(&*self.blank.words);
-        size_of::<Self>() + lone + self.narrow.bytes() + self.wide.bytes() + self.rings.bytes()
+        size_of::<Self>() + self.narrow.bytes() + self.wide.bytes() + self.rings.bytes()
     }
 
     /// The key as this store holds it. Every other call takes keys in that form.
@@ -188,8 +187,8 @@ impl Store {
     }
 
     #[inline(always)]
-    pub(crate) fn probe(&self, key: &KeyBuf) -> Probe {
-        Probe(match key.width() {
+    pub(crate) fn probe(&self, key: &KeyBuf, width: Width) -> Probe {
+        Probe(match width {
             Width::Narrow => self.narrow.hash(key),
             Width::Wide => self.wide.hash(key),
             Width::Nothing => Hash(0),
@@ -215,19 +214,30 @@ impl Store {
         }
     }
 
+    /// Like `find`, but it makes no call, and can miss a key that is being moved or considered for
+    /// reclaiming. `width` is the key's, which callers often know as they compile.
     #[inline(always)]
-    pub(crate) fn find_probed(&self, key: &KeyBuf, Probe(hash): Probe) -> Option<Record<'_>> {
-        match key.width() {
-            Width::Narrow => self.narrow.find(key, hash),
-            Width::Wide => self.wide.find(key, hash),
+    pub(crate) fn try_find(
+        &self,
+        key: &KeyBuf,
+        width: Width,
+        Probe(hash): Probe,
+    ) -> Option<Record<'_>> {
+        match width {
+            Width::Narrow => self.narrow.try_find(key, hash),
+            Width::Wide => self.wide.try_find(key, hash),
             Width::Nothing => Some(self.keyless()),
         }
     }
 
     /// Takes no lock and allocates nothing.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        self.find_probed(key, self.probe(key))
+        match key.width() {
+            Width::Narrow => self.narrow.find(key),
+            Width::Wide => self.wide.find(key),
+            Width::Nothing => Some(self.keyless()),
+        }
     }
 
     /// `()` first, then every key that is stored throughout the walk, once. One that is reclaimed

@@ -14,21 +14,19 @@ pub(crate) struct Header(pub(super) u64);
 
 impl Header {
     pub(super) const DEAD: Self = Self(0);
-    const LIVE: u64 = 1;
-    const CLOSING: u64 = 2;
-    const FORM_SHIFT: u32 = 2;
-    const GENERATION_SHIFT: u32 = Self::FORM_SHIFT + 8;
+    /// Above every form, so that one comparison of a byte checks the form and the state.
+    const LIVE: u64 = 1 << 6;
+    const CLOSING: u64 = 1 << 7;
+    const GENERATION_SHIFT: u32 = 8;
 
     #[inline(always)]
     pub(super) fn live(generation: u64, form: u8) -> Self {
-        Self(
-            generation << Self::GENERATION_SHIFT | u64::from(form) << Self::FORM_SHIFT | Self::LIVE,
-        )
+        Self(generation << Self::GENERATION_SHIFT | u64::from(form) | Self::LIVE)
     }
 
     #[inline(always)]
     pub(super) fn is_live_with(self, form: u8) -> bool {
-        self.0 % (1 << Self::GENERATION_SHIFT) == Self::live(0, form).0
+        self.0 as u8 == Self::live(0, form).0 as u8
     }
 
     pub(super) fn closing(self) -> Self {
@@ -40,7 +38,7 @@ impl Header {
     }
 
     pub(super) fn form(self) -> u8 {
-        (self.0 >> Self::FORM_SHIFT) as u8
+        (self.0 % Self::LIVE) as u8
     }
 
     pub(super) fn generation(self) -> u64 {

@@ -20,7 +20,7 @@ const HIGH_BITS: u64 = LOW_BITS << 7;
 const ONE_OVERFLOW: u64 = 1 << (8 * SLOTS);
 
 /// A key's hash. Its low bits choose the shard, and its high bits the group and the tag.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Hash(pub(super) u64);
 
 impl Hash {
@@ -31,7 +31,8 @@ impl Hash {
 
     #[inline(always)]
     fn tag(self) -> u8 {
-        ((self.0 >> 56) as u8).max(1)
+        // Never 1, which `Tags::matching` could take a free slot for.
+        ((self.0 >> 56) as u8).max(2)
     }
 }
 
@@ -41,7 +42,7 @@ impl Hash {
 struct Tags(u64);
 
 impl Tags {
-    /// The slots that may hold `tag`. The first is exact; a later one can be a false match.
+    /// The slots that may hold `tag`. The first is exact; a later one can hold `tag ^ 1`.
     #[inline(always)]
     fn matching(self, tag: u8) -> impl Iterator<Item = usize> {
         let differences = self.0 ^ (LOW_BITS * u64::from(tag));
@@ -173,11 +174,12 @@ impl Shard {
         hash: Hash,
         mut accept: impl FnMut(Entry) -> Option<T>,
     ) -> Option<T> {
-        for step in 0..GROUPS {
-            let index = (hash.home() + step) % GROUPS;
+        let mut index = hash.home();
+        loop {
             let group = &self.groups[index];
             let tags = group.tags();
-            for slot in tags.matching(hash.tag()).filter(|&slot| tags.at(slot) != 0) {
+
+            for slot in tags.matching(hash.tag()) {
                 let found = accept(Entry {
                     group: index as u16,
                     slot: slot as u8,
@@ -187,11 +189,11 @@ impl Shard {
                     return found;
                 }
             }
-            if !tags.overflowed() {
-                break;
+            index = (index + 1) % GROUPS;
+            if !tags.overflowed() || index == hash.home() {
+                return None;
             }
         }
-        None
     }
 
     pub(super) fn lock(&self) -> Locked<'_, impl std::ops::DerefMut<Target = usize>> {

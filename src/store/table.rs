@@ -122,23 +122,18 @@ impl<const KEY: usize> Table<KEY> {
         self.index.shard(hash)?.guess(hash)
     }
 
+    /// A miss may be wrong.
     #[inline(always)]
-    pub(super) fn find(&self, key: &KeyBuf, hash: Hash) -> Option<Record<'_>> {
-        if let Some(record) =
-            self.guess(hash).and_then(|place| self.matching(place, key, |header| header))
-        {
-            return Some(record);
-        }
-        let (place, found) = self.search(*key, hash)?;
-        let (head, words) = self.at(place);
-        Some(Record { header: &head.header, found, words })
+    pub(super) fn try_find(&self, key: &KeyBuf, hash: Hash) -> Option<Record<'_>> {
+        self.index.shard(hash)?.search(
+            hash,
+            #[inline(always)]
+            |entry| self.matching(entry.place, key, |header| header),
+        )
     }
 
-    #[inline(never)]
-    fn search(&self, key: KeyBuf, hash: Hash) -> Option<(Place, Header)> {
-        self.index.search(hash, |place| {
-            Some((place, self.matching(place, &key, Header::reopened)?.found))
-        })
+    pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
+        self.index.search(self.hash(key), |place| self.matching(place, key, Header::reopened))
     }
 
     /// Starts loading the index entry of `hash`.

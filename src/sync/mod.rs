@@ -10,4 +10,7 @@ mod modelled;
 #[cfg(ratewell_loom)]
 pub(crate) use modelled::*;
 
+mod direct;
+pub(crate) use direct::Direct;
+
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};

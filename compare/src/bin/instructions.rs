@@ -1,9 +1,8 @@
 //! Makes decisions of one workload, for callgrind to count.
 //!
 //! usage: instructions WORKLOAD DECISIONS. Only the function `measured` is to be counted.
-//! The clock is manual, since under callgrind a real one would be re-anchored far more often.
 
-use ratewell::{Engine, Limit, Limiter, ManualClock, Options, Policy, Request};
+use ratewell::{Engine, Limit, Limiter,  Policy, Request};
 use std::hint::black_box;
 use std::time::Duration;
 
@@ -26,22 +25,21 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         return Err("usage: instructions WORKLOAD DECISIONS".into());
     };
     let decisions = decisions.parse()?;
-    let options = || Options::new().clock(ManualClock::default());
     let rate = Limit::gcra(1, HOUR).burst(1 << 30);
     let three = [rate.clone(), Limit::daily(PLENTY), Limit::monthly(PLENTY)];
     let texts: Vec<String> = (0..KEYS).map(|key| format!("{key:032}")).collect();
     let on_numbers = |limits: &[Limit], admits| {
-        let limiter = Limiter::with_options(limits.to_vec(), options())?;
+        let limiter = Limiter::new(limits.to_vec())?;
         run(decisions, admits, |key| limiter.check(key));
         Ok::<_, ratewell::Error>(())
     };
     match workload.as_str() {
         "no-key" => {
-            let limiter = Limiter::with_options([rate], options())?;
+            let limiter = Limiter::new([rate])?;
             run(decisions, true, |_| limiter.check(()));
         }
         "text-key" => {
-            let limiter = Limiter::with_options([rate], options())?;
+            let limiter = Limiter::new([rate])?;
             run(decisions, true, |key| limiter.check(&texts[key]));
         }
         "integer-key" => on_numbers(&[rate], true)?,
@@ -53,7 +51,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "engine" => {
             let policy =
                 three.into_iter().fold(Policy::builder(), |policy, limit| policy.limit(limit));
-            let engine = Engine::with_options(policy.build()?, options())?;
+            let engine = Engine::new(policy.build()?);
             let (bucket, subject) = (engine.bucket("default")?, engine.subject("key")?);
             run(decisions, true, |key| {
                 engine.check(Request::new(bucket).subject(subject, &texts[key]))

@@ -1,0 +1,46 @@
+//! An engine's way into a bucket's lane, or else through the whole ledger.
+
+use super::Engine;
+use crate::denied::Denied;
+use crate::ledger::{Brief, Charge, Grant, Hold, Outcome, Request, Tab, Trip};
+
+impl Engine {
+    pub(super) fn enter(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
+        let ledger = self.ledger();
+        let routed = ledger.route(request);
+        'lane: {
+            let Some(lane) = &ledger.programs[routed.bucket].lane else { break 'lane };
+            let (Some(cost @ 1..), Some(key)) =
+                (request.only_cost(&routed), request.key_of(lane.subject))
+            else {
+                break 'lane;
+            };
+            let (key, store) = (key.to_buf(), &*lane.store);
+            let Some(record) = store.try_find(&key, key.width(), store.probe(&key, key.width()))
+            else {
+                break 'lane;
+            };
+
+            let named = ledger.plan_of(request.plan);
+            let now = lane.has_terms_by_key(&ledger).then(|| lane.now());
+            let plan = now.map_or(Some(named.unwrap_or(0)), |now| {
+                lane.plan_for(&ledger, named, &key, record, now.wall)
+            });
+            let Some(plan) = plan else { break 'lane };
+
+            let (trip, mut charge) =
+                (Trip { record, plan, cost, earlier: now.as_ref() }, Charge::new());
+            match lane.travel(&trip, &mut charge) {
+                Outcome::Admitted => {
+                    let (mark, brief) = (lane.mark, Brief::new(key, lane.mark, &trip, &charge));
+                    return Ok(Grant::brief(Hold::Guard(ledger), mark, brief));
+                }
+                Outcome::Denied => return Err(charge.denied),
+                Outcome::Left => ledger.shared.signal.freed(Some(&key)),
+            }
+        }
+        let mut tab = Tab::default();
+        ledger.check_routed(request, routed, &mut tab)?;
+        Ok(Grant::admitted(Hold::Guard(ledger), tab))
+    }
+}

@@ -1,0 +1,161 @@
+//! A limiter's ways into its lane, one for each form of key.
+
+use super::Limiter;
+use crate::algorithm::Now;
+use crate::denied::Denied;
+use crate::key::{Key, KeyBuf, Sorted, Width};
+use crate::ledger::{Brief, Charge, Grant, Hold, Lane, Outcome, RateBrief, Trip};
+use crate::store::Probe;
+
+type Answer<'a> = Result<Grant<'a>, Denied>;
+
+/// Keys that share one clock reading, and whose records load together.
+const BATCH: usize = 64;
+
+#[derive(Clone, Copy)]
+struct Batched {
+    key: KeyBuf,
+    cost: u64,
+    probe: Probe,
+}
+
+impl Limiter {
+    /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
+    #[inline(always)]
+    pub(super) fn enter(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
+        let (form, word, width) = match key.sorted() {
+            Sorted::Nothing => (KeyBuf::NOTHING.form(), 0, Width::Nothing),
+            Sorted::Narrow { form, word } => (form, word, Width::Narrow),
+            Sorted::Text(text) => return self.enter_text(text, cost),
+            Sorted::Other(key) => return self.enter_any(&key, cost),
+        };
+        let key = KeyBuf::narrow(form, word);
+        if let Some(lane) = self.lane.as_ref().filter(|lane| lane.is_bare_rate && cost > 0)
+            && let Some(record) = lane.store.try_find(&key, width, lane.store.probe(&key, width))
+            && let Some(decided) = lane.try_rate(record, cost)
+        {
+            return match decided {
+                Ok((at, receipt)) => Ok(Grant::rate(
+                    &self.ledger,
+                    RateBrief { form, word, identity: record.identity(), cost, at, receipt },
+                )),
+                Err(refusal) => Err(lane.rate_denial(refusal)),
+            };
+        }
+        if width == Width::Narrow {
+            self.enter_narrow(form, word, cost)
+        } else {
+            self.enter_any(&KeyBuf::NOTHING, cost)
+        }
+    }
+
+    #[inline(never)]
+    fn enter_narrow(&self, form: u8, word: u64, cost: u64) -> Answer<'_> {
+        self.guessing(KeyBuf::narrow(form, word), Width::Narrow, None, cost, None)
+    }
+
+    #[inline(never)]
+    fn enter_text(&self, text: &[u8], cost: u64) -> Answer<'_> {
+        match KeyBuf::short_text(text) {
+            Some(key) => self.guessing(key, Width::Wide, None, cost, None),
+            None => self.enter_any(&KeyBuf::new(text), cost),
+        }
+    }
+
+    #[inline(never)]
+    fn enter_batched(&self, &Batched { key, cost, probe }: &Batched, now: &Now) -> Answer<'_> {
+        self.guessing(key, key.width(), Some(probe), cost, Some(now))
+    }
+
+    /// `width` is the key's.
+    #[inline(always)]
+    fn guessing(
+        &self,
+        key: KeyBuf,
+        width: Width,
+        probe: Option<Probe>,
+        cost: u64,
+        earlier: Option<&Now>,
+    ) -> Answer<'_> {
+        if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
+            && let Some(record) = lane.store.try_find(
+                &key,
+                width,
+                probe.unwrap_or_else(
+                    #[inline(always)]
+                    || lane.store.probe(&key, width),
+                ),
+            )
+        {
+            return self.travel(lane, key, &Trip { record, plan: 0, cost, earlier });
+        }
+        self.enter_any(&key.apart(), cost)
+    }
+
+    #[inline(never)]
+    fn enter_any(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
+            && let Some(record) = lane.store.find(key)
+        {
+            return self.travel(lane, *key, &Trip { record, plan: 0, cost, earlier: None });
+        }
+        self.check_fully(key, cost)
+    }
+
+    #[inline(always)]
+    fn travel(&self, lane: &Lane, key: KeyBuf, trip: &Trip<'_>) -> Answer<'_> {
+        let mut charge = Charge::new();
+        match lane.travel(trip, &mut charge) {
+            Outcome::Admitted => Ok(Grant::brief(
+                Hold::Borrowed(&self.ledger),
+                lane.mark,
+                Brief::new(key, lane.mark, trip, &charge),
+            )),
+            Outcome::Denied => Err(charge.denied),
+            Outcome::Left => self.start_over(&key.apart(), trip.cost),
+        }
+    }
+
+    #[cold]
+    fn start_over(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        self.ledger.shared.signal.freed(Some(key));
+        self.check_fully(key, cost)
+    }
+
+    #[inline(never)]
+    fn check_fully(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        Grant::check(Hold::Borrowed(&self.ledger), &self.request(key.into(), cost))
+    }
+
+    #[inline(always)]
+    pub(super) fn enter_batch<'a>(
+        &'a self,
+        mut requests: impl Iterator<Item = (KeyBuf, u64)>,
+        mut answer: impl FnMut(usize, Answer<'a>),
+    ) {
+        let Some(lane) = &self.lane else {
+            return requests
+                .enumerate()
+                .for_each(|(index, (key, cost))| answer(index, self.check_fully(&key, cost)));
+        };
+        let store = &*lane.store;
+        let mut batch = [Batched { key: KeyBuf::NOTHING, cost: 0, probe: Probe::default() }; BATCH];
+        for first in (0..).step_by(BATCH) {
+            let mut len = 0;
+            for (slot, (key, cost)) in batch.iter_mut().zip(&mut requests) {
+                *slot = Batched { key, cost, probe: store.probe(&key, key.width()) };
+                store.prefetch_entry(&key, slot.probe);
+                len += 1;
+            }
+            let batch = &batch[..len];
+            batch.iter().for_each(|batched| store.prefetch_record(&batched.key, batched.probe));
+            let now = lane.now();
+            for (index, batched) in batch.iter().enumerate() {
+                answer(first + index, self.enter_batched(batched, &now));
+            }
+            if len < BATCH {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The common case of a commit, in one straight pass: a few one-word limits of one record.
+//!
+//! It makes no call, has no loop and does not look at a limit's kind. It keeps the rules of
+//! `commit`, which takes over whenever anything unusual turns up.
+
+use super::record::{Header, Record};
+use crate::algorithm::capped::Capped;
+use crate::algorithm::gcra::Gcra;
+use crate::algorithm::{Now, Receipt};
+use crate::sync::{Acquire, AtomicU128, Direct};
+
+/// The most limits in a pass, and the most of them that are rates.
+pub(crate) const PASS_STEPS: usize = 4;
+pub(crate) const PASS_RATES: usize = 2;
+
+/// The limits of a pass on one plan. Its steps are the rates, and then the counts.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PassRules {
+    pub(crate) rates: [Gcra; PASS_RATES],
+    pub(crate) counts: [Capped; PASS_STEPS],
+}
+
+pub(crate) enum Passed {
+    Admitted,
+    /// A limit does not admit the cost, or needs its full step. Nothing was written.
+    Declined,
+    /// A swap lost a race after so many limits were charged.
+    Lost {
+        charged: usize,
+    },
+}
+
+/// Words of a record, as they were while it was still the one that was found.
+pub(crate) struct Pass<'a, const RATES: usize, const COUNTS: usize> {
+    direct: Direct,
+    words: [&'a AtomicU128; PASS_STEPS],
+    pub(crate) values: [u128; PASS_STEPS],
+}
+
+/// Runs the body for each step of the pass. The compiler would not unroll a loop with such exits.
+macro_rules! for_each_step {
+    ($step:ident => $body:block) => {
+        for_each_step!(@ $step $body 0 1 2 3)
+    };
+    (@ $step:ident $body:block $($index:literal)*) => {$(
+        let $step: usize = std::convert::identity($index);
+        if $step < RATES + COUNTS $body
+    )*};
+}
+
+impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
+    /// `places` has each step's word in the record.
+    #[inline(always)]
+    pub(crate) fn load(
+        direct: Direct,
+        record: Record<'a>,
+        places: &[usize; PASS_STEPS],
+    ) -> Option<Self> {
+        let mut pass = Self {
+            direct,
+            words: [record.words.get(places[0])?; PASS_STEPS],
+            values: [0; PASS_STEPS],
+        };
+        for_each_step!(step => {
+            pass.words[step] = record.words.get(places[step])?;
+            // Acquire, this and the header: as in `Record::try_load`.
+            pass.values[step] = direct.load(pass.words[step]);
+        });
+        (Header(record.header.load(Acquire)) == record.found).then_some(pass)
+    }
+
+    #[inline(always)]
+    pub(crate) fn commit(
+        &self,
+        rules: &PassRules,
+        now: Now,
+        cost: u64,
+        receipts: &mut [Receipt; PASS_STEPS],
+    ) -> Passed {
+        let mut next = [0; PASS_STEPS];
+        for_each_step!(step => {
+            let charged = match step.checked_sub(RATES) {
+                None => rules.rates[step].try_charge(self.values[step], now.elapsed, cost),
+                Some(count) => rules.counts[count].try_charge(self.values[step], now, cost),
+            };
+            let Some(charged) = charged else { return Passed::Declined };
+            (next[step], receipts[step]) = charged;
+        });
+        for_each_step!(step => {
+            // SeqCst: as in `Record::swap`.
+            if !self.direct.swap(self.words[step], self.values[step], next[step]) {
+                return Passed::Lost { charged: step };
+            }
+        });
+        Passed::Admitted
+    }
+}
