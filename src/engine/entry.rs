@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::denied::Denied;
-use crate::ledger::{Brief, Charge, Grant, Hold, Outcome, Request, Tab, Trip};
+use crate::ledger::{Brief, Grant, Hold, Outcome, Request, Tab, Trip};
 
 impl Engine {
     pub(super) fn enter(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
@@ -16,7 +16,9 @@ impl Engine {
                 break 'lane;
             };
             let (key, store) = (key.to_buf(), &*lane.store);
-            let Some(record) = store.try_find(&key, key.width(), store.probe(&key, key.width()))
+            let Some(record) = store
+                .try_find(&key, key.width(), store.probe(&key, key.width()))
+                .or_else(|| store.find(&key.apart()))
             else {
                 break 'lane;
             };
@@ -28,14 +30,13 @@ impl Engine {
             });
             let Some(plan) = plan else { break 'lane };
 
-            let (trip, mut charge) =
-                (Trip { record, plan, cost, earlier: now.as_ref() }, Charge::new());
-            match lane.travel(&trip, &mut charge) {
-                Outcome::Admitted => {
+            let trip = Trip { record, plan, cost, earlier: now.as_ref() };
+            match lane.travel(&trip) {
+                Outcome::Admitted(charge) => {
                     let (mark, brief) = (lane.mark, Brief::new(key, lane.mark, &trip, &charge));
                     return Ok(Grant::brief(Hold::Guard(ledger), mark, brief));
                 }
-                Outcome::Denied => return Err(charge.denied),
+                Outcome::Denied(denied) => return Err(denied),
                 Outcome::Left => ledger.shared.signal.freed(Some(&key)),
             }
         }

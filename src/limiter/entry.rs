@@ -4,7 +4,7 @@ use super::Limiter;
 use crate::algorithm::Now;
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf, Sorted, Width};
-use crate::ledger::{Brief, Charge, Grant, Hold, Lane, Outcome, RateBrief, Trip};
+use crate::ledger::{Brief, Grant, Halt, Hold, Lane, Outcome, RateBrief, Trip, by_shape};
 use crate::store::Probe;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
@@ -19,6 +19,27 @@ struct Batched {
     probe: Probe,
 }
 
+/// The instances for one lane's shape. Each builds the grant where the caller wants it.
+#[derive(Clone, Copy)]
+pub(super) struct Entries {
+    narrow: fn(&Limiter, u8, u64, u64) -> Answer<'_>,
+    text: for<'a> fn(&'a Limiter, &[u8], u64) -> Answer<'a>,
+    batched: for<'a> fn(&'a Limiter, &Batched, &Now) -> Answer<'a>,
+}
+
+impl Entries {
+    pub(super) fn of(lane: Option<&Lane>) -> Self {
+        let shape = lane.and_then(|lane| lane.shape);
+        Self {
+            narrow: by_shape!(shape, Limiter::enter_narrow, |limiter, form, word, cost| limiter
+                .enter_any(&KeyBuf::narrow(form, word), cost)),
+            text: by_shape!(shape, Limiter::enter_text, Limiter::enter_any_text),
+            batched: by_shape!(shape, Limiter::enter_batched, |limiter, batched, _| limiter
+                .enter_any(&batched.key, batched.cost)),
+        }
+    }
+}
+
 impl Limiter {
     /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
     #[inline(always)]
@@ -26,7 +47,7 @@ impl Limiter {
         let (form, word, width) = match key.sorted() {
             Sorted::Nothing => (KeyBuf::NOTHING.form(), 0, Width::Nothing),
             Sorted::Narrow { form, word } => (form, word, Width::Narrow),
-            Sorted::Text(text) => return self.enter_text(text, cost),
+            Sorted::Text(text) => return (self.entries.text)(self, text, cost),
             Sorted::Other(key) => return self.enter_any(&key, cost),
         };
         let key = KeyBuf::narrow(form, word);
@@ -43,33 +64,49 @@ impl Limiter {
             };
         }
         if width == Width::Narrow {
-            self.enter_narrow(form, word, cost)
+            (self.entries.narrow)(self, form, word, cost)
         } else {
             self.enter_any(&KeyBuf::NOTHING, cost)
         }
     }
 
-    #[inline(never)]
-    fn enter_narrow(&self, form: u8, word: u64, cost: u64) -> Answer<'_> {
-        self.guessing(KeyBuf::narrow(form, word), Width::Narrow, None, cost, None)
+    fn enter_narrow<const RATES: usize, const COUNTS: usize>(
+        &self,
+        form: u8,
+        word: u64,
+        cost: u64,
+    ) -> Answer<'_> {
+        self.pass::<RATES, COUNTS>(KeyBuf::narrow(form, word), Width::Narrow, None, cost, None)
     }
 
-    #[inline(never)]
-    fn enter_text(&self, text: &[u8], cost: u64) -> Answer<'_> {
+    fn enter_text<const RATES: usize, const COUNTS: usize>(
+        &self,
+        text: &[u8],
+        cost: u64,
+    ) -> Answer<'_> {
         match KeyBuf::short_text(text) {
-            Some(key) => self.guessing(key, Width::Wide, None, cost, None),
-            None => self.enter_any(&KeyBuf::new(text), cost),
+            Some(key) => self.pass::<RATES, COUNTS>(key, Width::Wide, None, cost, None),
+            None => self.enter_any_text(text, cost),
         }
     }
 
-    #[inline(never)]
-    fn enter_batched(&self, &Batched { key, cost, probe }: &Batched, now: &Now) -> Answer<'_> {
-        self.guessing(key, key.width(), Some(probe), cost, Some(now))
+    fn enter_batched<const RATES: usize, const COUNTS: usize>(
+        &self,
+        batched: &Batched,
+        now: &Now,
+    ) -> Answer<'_> {
+        self.pass::<RATES, COUNTS>(
+            batched.key,
+            batched.key.width(),
+            Some(batched.probe),
+            batched.cost,
+            Some(now),
+        )
     }
 
     /// `width` is the key's.
     #[inline(always)]
-    fn guessing(
+    fn pass<const RATES: usize, const COUNTS: usize>(
         &self,
         key: KeyBuf,
         width: Width,
@@ -77,19 +114,38 @@ impl Limiter {
         cost: u64,
         earlier: Option<&Now>,
     ) -> Answer<'_> {
-        if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
-            && let Some(record) = lane.store.try_find(
-                &key,
-                width,
-                probe.unwrap_or_else(
-                    #[inline(always)]
-                    || lane.store.probe(&key, width),
-                ),
-            )
-        {
-            return self.travel(lane, key, &Trip { record, plan: 0, cost, earlier });
+        let Some(lane) = self.lane.as_ref().filter(|_| cost > 0) else {
+            return self.check_fully(&key.apart(), cost);
+        };
+        let probe = match probe {
+            Some(probe) => probe,
+            None => lane.store.probe(&key, width),
+        };
+        let Some(record) = lane.store.try_find(&key, width, probe) else {
+            return self.enter_any(&key.apart(), cost);
+        };
+        let trip = Trip { record, plan: 0, cost, earlier };
+        match lane.pass::<RATES, COUNTS>(trip) {
+            Ok(charge) => Ok(Grant::brief(
+                Hold::Borrowed(&self.ledger),
+                lane.mark,
+                Brief::new(key, lane.mark, &trip, &charge),
+            )),
+            Err(halt) => {
+                self.finish(lane, &key.apart(), &Trip { record, plan: 0, cost, earlier }, &halt)
+            }
         }
-        self.enter_any(&key.apart(), cost)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn finish(&self, lane: &Lane, key: &KeyBuf, trip: &Trip<'_>, halt: &Halt) -> Answer<'_> {
+        self.conclude(lane, key, trip, lane.finish(trip, halt))
+    }
+
+    #[inline(never)]
+    fn enter_any_text(&self, text: &[u8], cost: u64) -> Answer<'_> {
+        self.enter_any(&KeyBuf::new(text), cost)
     }
 
     #[inline(never)]
@@ -97,22 +153,22 @@ impl Limiter {
         if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
             && let Some(record) = lane.store.find(key)
         {
-            return self.travel(lane, *key, &Trip { record, plan: 0, cost, earlier: None });
+            let trip = Trip { record, plan: 0, cost, earlier: None };
+            return self.conclude(lane, key, &trip, lane.travel(&trip));
         }
         self.check_fully(key, cost)
     }
 
     #[inline(always)]
-    fn travel(&self, lane: &Lane, key: KeyBuf, trip: &Trip<'_>) -> Answer<'_> {
-        let mut charge = Charge::new();
-        match lane.travel(trip, &mut charge) {
-            Outcome::Admitted => Ok(Grant::brief(
+    fn conclude(&self, lane: &Lane, key: &KeyBuf, trip: &Trip<'_>, outcome: Outcome) -> Answer<'_> {
+        match outcome {
+            Outcome::Admitted(charge) => Ok(Grant::brief(
                 Hold::Borrowed(&self.ledger),
                 lane.mark,
-                Brief::new(key, lane.mark, trip, &charge),
+                Brief::new(*key, lane.mark, trip, &charge),
             )),
-            Outcome::Denied => Err(charge.denied),
-            Outcome::Left => self.start_over(&key.apart(), trip.cost),
+            Outcome::Denied(denied) => Err(denied),
+            Outcome::Left => self.start_over(key, trip.cost),
         }
     }
 
@@ -151,7 +207,7 @@ impl Limiter {
             batch.iter().for_each(|batched| store.prefetch_record(&batched.key, batched.probe));
             let now = lane.now();
             for (index, batched) in batch.iter().enumerate() {
-                answer(first + index, self.enter_batched(batched, &now));
+                answer(first + index, (self.entries.batched)(self, batched, &now));
             }
             if len < BATCH {
                 return;

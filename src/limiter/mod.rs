@@ -11,6 +11,7 @@ use crate::name::NameId;
 use crate::policy::Policy;
 use crate::status::Status;
 
+use entry::Entries;
 use std::fmt;
 use std::sync::Arc;
 
@@ -34,6 +35,7 @@ pub struct Limiter {
     pub(crate) ledger: Arc<Ledger>,
     /// A copy of the bucket's, which saves each decision two dependent loads.
     lane: Option<Lane>,
+    entries: Entries,
 }
 
 impl Limiter {
@@ -59,7 +61,8 @@ impl Limiter {
     }
 
     pub(crate) fn over(ledger: Ledger) -> Self {
-        Self { lane: ledger.programs[0].lane.clone(), ledger: Arc::new(ledger) }
+        let lane = ledger.programs[0].lane.clone();
+        Self { entries: Entries::of(lane.as_ref()), lane, ledger: Arc::new(ledger) }
     }
 
     fn subject(&self) -> NameId {

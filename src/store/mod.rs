@@ -214,8 +214,8 @@ impl Store {
         }
     }
 
-    /// Like `find`, but it makes no call, and can miss a key that is being moved or considered for
-    /// reclaiming. `width` is the key's, which callers often know as they compile.
+    /// Like `find`, but it makes no call, and misses a few keys in a hundred.
+    /// `width` is the key's, which callers often know as they compile.
     #[inline(always)]
     pub(crate) fn try_find(
         &self,

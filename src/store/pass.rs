@@ -56,17 +56,18 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         record: Record<'a>,
         places: &[usize; PASS_STEPS],
     ) -> Option<Self> {
-        let mut pass = Self {
-            direct,
-            words: [record.words.get(places[0])?; PASS_STEPS],
-            values: [0; PASS_STEPS],
-        };
+        let (mut words, mut values) = ([record.words.get(places[0])?; PASS_STEPS], [0; PASS_STEPS]);
         for_each_step!(step => {
-            pass.words[step] = record.words.get(places[step])?;
+            words[step] = record.words.get(places[step])?;
             // Acquire, this and the header: as in `Record::try_load`.
-            pass.values[step] = direct.load(pass.words[step]);
+            values[step] = direct.load(words[step]);
         });
-        (Header(record.header.load(Acquire)) == record.found).then_some(pass)
+        let [a, b, c, d] = values;
+        if Header(record.header.load(Acquire)) == record.found {
+            Some(Self { direct, words, values: [a, b, c, d] })
+        } else {
+            None
+        }
     }
 
     #[inline(always)]

@@ -125,11 +125,7 @@ impl<const KEY: usize> Table<KEY> {
     /// A miss may be wrong.
     #[inline(always)]
     pub(super) fn try_find(&self, key: &KeyBuf, hash: Hash) -> Option<Record<'_>> {
-        self.index.shard(hash)?.search(
-            hash,
-            #[inline(always)]
-            |entry| self.matching(entry.place, key, |header| header),
-        )
+        self.matching(self.guess(hash)?, key, |header| header)
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {

@@ -1,6 +1,7 @@
 //! What a lane charged: all that a tab needs, in a few words. Most grants never read it.
 
-use super::{Charge, Trip};
+use super::Trip;
+use super::travel::Charge;
 use crate::algorithm::{Receipt, Rule};
 use crate::key::KeyBuf;
 use crate::ledger::{Ledger, Tab};
@@ -54,6 +55,8 @@ impl From<RateBrief> for Brief {
 impl Brief {
     #[inline(always)]
     pub(crate) fn new(key: KeyBuf, mark: LaneMark, trip: &Trip<'_>, charge: &Charge) -> Self {
+        // Word by word: as one block it is copied twice, out of line with the stores that made it.
+        let [a, b, c, d] = charge.receipts;
         let (identity, plan) = (trip.record.identity(), trip.plan as u32);
         Self {
             key,
@@ -62,7 +65,7 @@ impl Brief {
             at: charge.at,
             bucket: mark.bucket,
             plan,
-            receipts: charge.receipts,
+            receipts: [a, b, c, d],
         }
     }
 

@@ -7,7 +7,7 @@ mod brief;
 mod travel;
 
 pub(crate) use brief::{Brief, LaneMark, RateBrief};
-pub(crate) use travel::{Charge, Outcome, Trip};
+pub(crate) use travel::{Halt, Outcome, Trip, by_shape};
 
 use super::{Counters, Ledger, Meter, Program, Shared, Step};
 use crate::algorithm::Rule;
@@ -26,9 +26,11 @@ pub(crate) struct Lane {
     pub(crate) store: Arc<Store>,
     pub(crate) subject: NameId,
     pub(crate) mark: LaneMark,
+    /// How many rates and counts its pass has, if it has one.
+    pub(crate) shape: Option<(usize, usize)>,
     /// Whether it is one GCRA limit, in the first word, and nothing is counted, which `try_rate` needs.
     pub(crate) is_bare_rate: bool,
-    travel: fn(&Self, &Trip<'_>, &mut Charge) -> Outcome,
+    travel: fn(&Self, &Trip<'_>) -> Outcome,
     direct: Direct,
     counter: Counter,
     shared: Arc<Shared>,
@@ -103,7 +105,8 @@ impl Lane {
             is_bare_rate: shape == Some((1, 0))
                 && counted[0].1.first == 0
                 && program.counters.is_none(),
-            travel: travel::for_shape(shape),
+            shape,
+            travel: by_shape!(shape, Self::pass_and_finish, Self::walk),
             direct,
             counter: ledger.shared.timer.counter(),
             shared: Arc::clone(&ledger.shared),

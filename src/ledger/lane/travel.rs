@@ -2,7 +2,7 @@
 
 use super::Lane;
 use crate::algorithm::{Now, Receipt, Refusal};
-use crate::denied::{Denied, Reason};
+use crate::denied::Denied;
 use crate::store::{self, Claim, Claims, PASS_STEPS, Pass, Passed, Record, Setback, Verdict};
 use crate::sync::Backoff;
 
@@ -17,46 +17,56 @@ pub(crate) struct Trip<'a> {
     pub(crate) earlier: Option<&'a Now>,
 }
 
-/// Where a lane leaves its results, so that none is copied on the way out.
+/// What a lane charged.
+#[derive(Clone, Copy)]
 pub(crate) struct Charge {
     pub(super) at: u64,
     pub(super) receipts: [Receipt; PASS_STEPS],
-    pub(crate) denied: Denied,
 }
 
-#[derive(Clone, Copy)]
+/// Where a pass stopped.
+pub(crate) enum Halt {
+    /// Something has happened to the record.
+    Unread,
+    /// The counter gave no reading.
+    Untimed,
+    Declined {
+        now: Now,
+        words: [u128; PASS_STEPS],
+    },
+    Lost {
+        charged: usize,
+        charge: Charge,
+    },
+}
+
 pub(crate) enum Outcome {
-    Admitted,
-    Denied,
+    Admitted(Charge),
+    Denied(Denied),
     /// Nothing is charged, but something may have been, and undone. Go the ledger's full way.
     Left,
 }
 
 impl Charge {
     #[inline(always)]
-    pub(crate) fn new() -> Self {
-        Self {
-            at: 0,
-            receipts: [Receipt::default(); PASS_STEPS],
-            denied: Denied::because(Reason::Never),
-        }
+    fn empty(now: Now) -> Self {
+        Self { at: now.elapsed, receipts: [Receipt::default(); PASS_STEPS] }
     }
 }
 
-/// The way of a lane with so many rates and counts, or of one that has no pass.
-pub(super) fn for_shape(
-    shape: Option<(usize, usize)>,
-) -> fn(&Lane, &Trip<'_>, &mut Charge) -> Outcome {
-    macro_rules! passes {
-        ($(($rates:literal, $counts:literal))*) => {
-            match shape {
-                $(Some(($rates, $counts)) => Lane::pass::<$rates, $counts>,)*
-                _ => Lane::walk,
-            }
-        };
-    }
-    passes!((1, 0)(1, 1)(1, 2)(1, 3)(0, 1)(0, 2)(0, 3)(0, 4)(2, 0)(2, 1)(2, 2))
+/// Picks the instance of a function for a lane's `shape`, or `$otherwise` if it has no pass.
+macro_rules! by_shape {
+    ($shape:expr, $type:ident::$function:ident, $otherwise:expr) => {
+        by_shape!(@ $shape, $type::$function, $otherwise, 1 0, 1 1, 1 2, 1 3, 0 1, 0 2, 0 3, 0 4, 2 0, 2 1, 2 2)
+    };
+    (@ $shape:expr, $type:ident::$function:ident, $otherwise:expr, $($rates:literal $counts:literal),*) => {
+        match $shape {
+            $(Some(($rates, $counts)) => $type::$function::<$rates, $counts>,)*
+            _ => $otherwise,
+        }
+    };
 }
+pub(crate) use by_shape;
 
 impl<'a> Claims<'a> for (&'a Lane, &Trip<'a>) {
     #[inline(always)]
@@ -88,8 +98,8 @@ impl Lane {
 
     /// Decides, and counts the decision.
     #[inline(always)]
-    pub(crate) fn travel(&self, trip: &Trip<'_>, charge: &mut Charge) -> Outcome {
-        (self.travel)(self, trip, charge)
+    pub(crate) fn travel(&self, trip: &Trip<'_>) -> Outcome {
+        (self.travel)(self, trip)
     }
 
     /// The pass of a lane that `is_bare_rate`, small enough to inline. It gives the time and the
@@ -126,103 +136,108 @@ impl Lane {
         Denied::refused(self.steps[0].name, self.first_plan.rates[0].burst(), refusal)
     }
 
-    fn pass<const RATES: usize, const COUNTS: usize>(
+    /// One straight pass, for a lane of this shape. If it does not admit, `finish` takes over.
+    #[inline(always)]
+    pub(crate) fn pass<const RATES: usize, const COUNTS: usize>(
         &self,
-        trip: &Trip<'_>,
-        charge: &mut Charge,
-    ) -> Outcome {
+        trip: Trip<'_>,
+    ) -> Result<Charge, Halt> {
         let rules =
             trip.plan.checked_sub(1).map_or(&self.first_plan, |other| &self.other_plans[other]);
-        let Some(pass) = Pass::<RATES, COUNTS>::load(self.direct, trip.record, &self.places) else {
-            return self.walk(trip, charge);
-        };
+        let pass = Pass::<RATES, COUNTS>::load(self.direct, trip.record, &self.places)
+            .ok_or(Halt::Unread)?;
         let now = match trip.earlier {
             Some(&now) => now,
-            None => match self.counter.try_now() {
-                Some(now) => now,
-                None => return self.travel_on_timer(trip, charge),
-            },
+            None => self.counter.try_now().ok_or(Halt::Untimed)?,
         };
-        charge.at = now.elapsed;
-        match pass.commit(rules, now, trip.cost, &mut charge.receipts) {
-            Passed::Admitted => self.admitted(),
-            Passed::Declined => self.decline(trip, charge, &{ pass.values }, now.wall, now.era),
-            Passed::Lost { charged } => self.resume(trip, charge, charged),
+        let mut receipts = [Receipt::default(); PASS_STEPS];
+        match pass.commit(rules, now, trip.cost, &mut receipts) {
+            Passed::Admitted => {
+                self.count_admitted();
+                Ok(Charge { at: now.elapsed, receipts })
+            }
+            Passed::Declined => Err(Halt::Declined { now, words: pass.values }),
+            Passed::Lost { charged } => {
+                Err(Halt::Lost { charged, charge: Charge { at: now.elapsed, receipts } })
+            }
         }
     }
 
+    pub(super) fn pass_and_finish<const RATES: usize, const COUNTS: usize>(
+        &self,
+        trip: &Trip<'_>,
+    ) -> Outcome {
+        self.pass::<RATES, COUNTS>(*trip)
+            .map_or_else(|halt| self.finish(trip, &halt), Outcome::Admitted)
+    }
+
     #[inline(never)]
-    fn travel_on_timer(&self, trip: &Trip<'_>, charge: &mut Charge) -> Outcome {
-        self.travel(&Trip { earlier: Some(&self.shared.timer.now()), ..*trip }, charge)
+    pub(crate) fn finish(&self, trip: &Trip<'_>, halt: &Halt) -> Outcome {
+        match *halt {
+            Halt::Unread => self.walk(trip),
+            Halt::Untimed => {
+                self.travel(&Trip { earlier: Some(&self.shared.timer.now()), ..*trip })
+            }
+            Halt::Declined { now, ref words } => self.decline(trip, now, words),
+            Halt::Lost { charged, charge } => {
+                Backoff::default().pause();
+                self.commit(trip, self.now(), charged, charge)
+            }
+        }
     }
 
     #[inline(always)]
-    fn admitted(&self) -> Outcome {
+    fn count_admitted(&self) {
         if let Some(counters) = &self.counters {
             counters.admitted(0);
         }
-        Outcome::Admitted
     }
 
     /// Names the denial from the words that a pass read, if they alone decide it.
-    #[inline(never)]
-    fn decline(
-        &self,
-        trip: &Trip<'_>,
-        charge: &mut Charge,
-        words: &[u128; PASS_STEPS],
-        wall: u64,
-        era: u16,
-    ) -> Outcome {
-        let now = Now { elapsed: charge.at, wall, era };
+    #[inline(always)]
+    fn decline(&self, trip: &Trip<'_>, now: Now, words: &[u128; PASS_STEPS]) -> Outcome {
         let mut verdict = Verdict::default();
         for (step, (lane_step, &word)) in self.steps.iter().zip(words).enumerate() {
             let rule = &lane_step.meter.rules[trip.plan];
             match rule.try_test(word, now, trip.cost) {
                 Some(Ok(())) => {}
                 Some(Err(refusal)) => verdict.add(step, lane_step.index, rule, refusal),
-                None => return self.commit(trip, charge, now, 0),
+                None => return self.commit(trip, now, 0, Charge::empty(now)),
             }
         }
         match (verdict.setback(), trip.earlier) {
-            (Some(setback), None) => self.set_back(trip, charge, setback),
+            (Some(setback), None) => self.set_back(trip, setback),
             (Some(setback), Some(_)) => {
-                self.set_back(trip, charge, setback.confirmed(now, &self.shared.timer))
+                self.set_back(trip, setback.confirmed(now, &self.shared.timer))
             }
-            (None, _) => self.commit(trip, charge, now, 0),
+            (None, _) => self.commit(trip, now, 0, Charge::empty(now)),
         }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn resume(&self, trip: &Trip<'_>, charge: &mut Charge, charged: usize) -> Outcome {
-        Backoff::default().pause();
-        self.commit(trip, charge, self.now(), charged)
-    }
-
-    #[inline(never)]
-    fn walk(&self, trip: &Trip<'_>, charge: &mut Charge) -> Outcome {
+    pub(super) fn walk(&self, trip: &Trip<'_>) -> Outcome {
         let now = trip.earlier.copied().unwrap_or_else(|| self.now());
-        charge.at = now.elapsed;
-        self.commit(trip, charge, now, 0)
+        self.commit(trip, now, 0, Charge::empty(now))
     }
 
-    fn commit(&self, trip: &Trip<'_>, charge: &mut Charge, now: Now, charged: usize) -> Outcome {
+    #[inline(never)]
+    fn commit(&self, trip: &Trip<'_>, now: Now, charged: usize, mut charge: Charge) -> Outcome {
         let timer = &self.shared.timer;
         match store::commit((self, trip), charged, now, timer, &mut charge.receipts) {
-            Ok(_) => self.admitted(),
-            Err(setback) => self.set_back(trip, charge, setback.confirmed(now, timer)),
+            Ok(_) => {
+                self.count_admitted();
+                Outcome::Admitted(charge)
+            }
+            Err(setback) => self.set_back(trip, setback.confirmed(now, timer)),
         }
     }
 
     #[inline(always)]
-    fn set_back(&self, trip: &Trip<'_>, charge: &mut Charge, setback: Setback) -> Outcome {
+    fn set_back(&self, trip: &Trip<'_>, setback: Setback) -> Outcome {
         let Setback::Denied { step, refusal } = setback else { return Outcome::Left };
         let step = &self.steps[step];
         if let Some(counters) = &self.counters {
             counters.denied(Some(step.index));
         }
-        charge.denied = Denied::refused(step.name, step.meter.rules[trip.plan].max(), refusal);
-        Outcome::Denied
+        Outcome::Denied(Denied::refused(step.name, step.meter.rules[trip.plan].max(), refusal))
     }
 }
