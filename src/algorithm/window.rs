@@ -67,7 +67,7 @@ impl Tally {
         let added = cost.min(MAX_COUNT - self.count);
         (
             Self { count: self.count + added, ..self }.word(),
-            Receipt(Self { count: added, ..self }.word()),
+            Receipt(joined(added, halves(self.word()).1)),
         )
     }
 }

@@ -132,7 +132,7 @@ impl Ledger {
     /// The store of a limit's overrides. Its keys come in the form of the limit's own store.
     pub(crate) fn overrides_of<'m>(&self, meter: &'m Meter) -> &'m Store {
         self.shared.overridden.store(true, Relaxed);
-        meter.overrides.get_or_init(|| Store::new([Format::Override], usize::MAX, false))
+        meter.overrides.get_or_init(|| Box::new(Store::new([Format::Override], usize::MAX, false)))
     }
 
     /// Sets a key's own max, or with `None` removes it.

@@ -80,7 +80,7 @@ pub(crate) struct Meter {
     /// `None` for a limit that keeps no state.
     pub(crate) site: Option<Site>,
     /// Keyed like the site's store, and made for the first override.
-    pub(crate) overrides: Arc<OnceLock<Store>>,
+    pub(crate) overrides: Arc<OnceLock<Box<Store>>>,
 }
 
 /// One bucket, ready to decide.

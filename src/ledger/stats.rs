@@ -213,7 +213,7 @@ impl Registry {
 impl Ledger {
     pub(crate) fn stats(&self) -> Stats {
         let stores = self.stores();
-        let overrides = self.meters.iter().filter_map(|meter| meter.overrides.get());
+        let overrides = self.meters.iter().filter_map(|meter| Some(&**meter.overrides.get()?));
         Stats {
             keys: stores.iter().map(|(_, store)| store.keys()).sum(),
             memory: stores
