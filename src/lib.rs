@@ -22,6 +22,9 @@ mod ledger;
 mod engine;
 mod limiter;
 
+#[cfg(feature = "http")]
+pub mod http;
+
 pub use clock::{Clock, ManualClock};
 pub use denied::{Denied, Reason};
 pub use engine::Engine;

@@ -249,7 +249,7 @@ impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
         group.set_tags(group.tags().with(entry.slot.into(), 0));
         for passed in (hash.home()..)
             .map(|index| index % GROUPS)
-            .take_while(|&index| index != entry.group.into())
+            .take_while(|&index| index != usize::from(entry.group))
         {
             let group = &self.shard.groups[passed];
             group.set_tags(Tags(group.tags().0 - ONE_OVERFLOW));

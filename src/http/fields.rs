@@ -1,0 +1,77 @@
+//! The headers that tell a caller where it stands.
+
+use super::outcome::{Outcome, SECOND};
+use super::template::Value;
+use crate::policy::Reset;
+use crate::status::Status;
+use http::header::{HeaderMap, HeaderName, HeaderValue};
+use std::fmt::Write;
+
+const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+const IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
+const IETF_STATE: HeaderName = HeaderName::from_static("ratelimit");
+
+impl Outcome<'_> {
+    /// Adds each header that is not there yet, so the policy's own win over the standard ones.
+    pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
+        let mut add = |name: HeaderName, value: Option<HeaderValue>| {
+            // Only a map of 32,768 headers has no room, and then the response goes without.
+            if let Some(value) = value
+                && let Ok(entry) = headers.try_entry(name)
+            {
+                let _ = entry.or_try_insert(value);
+            }
+        };
+        let settings = self.settings();
+        if self.denier.is_some() || self.reported.is_some() {
+            for (name, template) in &settings.headers {
+                if let Ok(name) = HeaderName::try_from(name) {
+                    add(name, self.fill(template).and_then(Value::into_header));
+                }
+            }
+        }
+        if let Some(status) = self.reported.filter(|_| settings.x_ratelimit) {
+            add(LIMIT, status.max().and_then(number));
+            add(REMAINING, status.remaining().and_then(number));
+            add(RESET, self.reset(status).and_then(number));
+        }
+        if let Some([policy, state]) = settings.ietf.then(|| self.ietf_fields()).flatten() {
+            add(IETF_POLICY, policy.try_into().ok());
+            add(IETF_STATE, state.try_into().ok());
+        }
+        add(http::header::RETRY_AFTER, self.retry_after().and_then(number));
+    }
+
+    fn reset(&self, status: &Status) -> Option<u64> {
+        Some(match self.settings().reset {
+            Reset::UnixSeconds => self.reset_at(status)?.div_ceil(SECOND),
+            Reset::UnixMillis => self.reset_at(status)?.div_ceil(SECOND / 1_000),
+            Reset::Seconds => self.reset_after(status)?.div_ceil(SECOND),
+        })
+    }
+}
+
+fn number(number: u64) -> Option<HeaderValue> {
+    HeaderValue::from_str(itoa::Buffer::new().format(number)).ok()
+}
+
+impl Value<'_> {
+    /// Percent-encodes what is not printable ASCII, so that no label or request id can end the
+    /// header or start another.
+    fn into_header(self) -> Option<HeaderValue> {
+        let text = match self {
+            Self::Number(value) => return number(value),
+            Self::Text(text) => text,
+        };
+        let mut printable = String::with_capacity(text.len());
+        for byte in text.trim_matches(' ').bytes() {
+            match byte {
+                b' '..=b'~' => printable.push(byte.into()),
+                _ => write!(printable, "%{byte:02X}").ok()?,
+            }
+        }
+        HeaderValue::try_from(printable).ok().filter(|value| !value.is_empty())
+    }
+}

@@ -1,0 +1,95 @@
+//! A decision, and the figures that a response tells of it.
+
+use crate::denied::{Denied, Reason};
+use crate::ledger::Usage;
+use crate::limit::Kind;
+use crate::policy::Spec;
+use crate::policy::http::{HttpSpec, Report, RetryAfter};
+use crate::status::Status;
+
+pub(super) const SECOND: u64 = 1_000_000_000;
+
+pub(super) struct Outcome<'a> {
+    pub(super) usage: &'a Usage,
+    pub(super) denied: Option<&'a Denied>,
+    pub(super) request_id: Option<&'a str>,
+    /// The place of the limit that denied, unless a reload has just removed it.
+    pub(super) denier: Option<usize>,
+    /// The limit that `X-RateLimit-*` describe.
+    pub(super) reported: Option<&'a Status>,
+}
+
+impl<'a> Outcome<'a> {
+    pub(super) fn new(
+        usage: &'a Usage,
+        denied: Option<&'a Denied>,
+        request_id: Option<&'a str>,
+    ) -> Self {
+        let denier =
+            denied.and_then(Denied::limit).and_then(|name| usage.policy.0.limit(name).ok());
+        let outcome = Self { usage, denied, request_id, denier, reported: None };
+        let mut resetting = outcome.enforced().filter(|status| status.gauge.reset.is_some());
+        let reported = match outcome.settings().report {
+            Report::First => resetting.next(),
+            Report::Tightest => {
+                resetting.min_by_key(|status| (Some(status.index) != denier, status.remaining()))
+            }
+        };
+        Self { reported, ..outcome }
+    }
+
+    pub(super) fn settings(&self) -> &'a HttpSpec {
+        &self.usage.policy.0.http
+    }
+
+    pub(super) fn spec(&self, limit: usize) -> &'a Spec {
+        &self.usage.policy.0.limits[limit]
+    }
+
+    pub(super) fn denying_spec(&self) -> Option<&'a Spec> {
+        self.denier.map(|limit| self.spec(limit))
+    }
+
+    /// The limits that a caller can run into.
+    pub(super) fn enforced(&self) -> impl Iterator<Item = &'a Status> + use<'a> {
+        let limits = &self.usage.policy.0.limits;
+        self.usage.iter().filter(|status| status.max().is_some() && !limits[status.index].shadow)
+    }
+
+    /// Nanoseconds until the request passes, where time alone helps.
+    fn wait(&self) -> Option<u64> {
+        Some(self.denied?.retry_after()?.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+
+    /// The wait, if it is this limit's doing.
+    pub(super) fn wait_for(&self, status: &Status) -> Option<u64> {
+        self.wait().filter(|_| Some(status.index) == self.denier)
+    }
+
+    /// Nanoseconds until a limit resets, and no fewer than the wait that it imposed.
+    pub(super) fn reset_after(&self, status: &Status) -> Option<u64> {
+        status.gauge.reset.max(self.wait_for(status))
+    }
+
+    /// The same, as nanoseconds since the Unix epoch.
+    pub(super) fn reset_at(&self, status: &Status) -> Option<u64> {
+        Some(status.wall.saturating_add(self.reset_after(status)?))
+    }
+
+    /// The seconds of `Retry-After`.
+    pub(super) fn retry_after(&self) -> Option<u64> {
+        let shape = self.denying_spec().map(|spec| &spec.shape);
+        match self.denied?.reason() {
+            Reason::RetryAfter(_) => {
+                let window = match self.settings().retry_after {
+                    RetryAfter::Window => shape.and_then(|shape| shape.window()),
+                    RetryAfter::Exact => None,
+                };
+                Some(self.wait().max(window)?.div_ceil(SECOND).max(1))
+            }
+            Reason::WhenFreed => (shape?.kind() == Kind::Concurrency).then_some(1),
+            Reason::QueueFull | Reason::Unavailable => Some(1),
+            Reason::Never | Reason::TableFull | Reason::SubjectMissing(_) => None,
+        }
+    }
+}
