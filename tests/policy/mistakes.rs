@@ -103,6 +103,7 @@ fn other_mistakes_give_their_cause() {
     for (right, wrong, words) in [
         ("\"fixed\"", "fixed", "not valid TOML"),
         ("\"fixed\"", "“fixed”", "in `kind = “fixed”`"),
+        (" \"fixed\"", "\u{a0}'fixed'", "in `kind =\\u{a0}'fixed'`"),
         ("count = \"all\"", "kind = \"gcra\"", "duplicate key"),
         ("count = \"all\"", "KIND = \"gcra\"", "`KIND` is given twice"),
         ("[\"free\", \"pro\"]", "[]", "at least one plan"),

@@ -36,8 +36,7 @@ impl<'a> Document<'a> {
         let Some(line) = start(error).map(|offset| line_of(text, offset)) else {
             return Err(mistake(message));
         };
-        let quote = excerpt(text.lines().nth(line - 1).unwrap_or_default().trim());
-        let quote = quote.replace(char::is_control, "\u{fffd}");
+        let quote = visible(excerpt(text.lines().nth(line - 1).unwrap_or_default().trim_ascii()));
         let quote = if quote.is_empty() { quote } else { format!(", in `{quote}`") };
         Err(mistake(message + &quote).at_line(line))
     }
@@ -45,6 +44,15 @@ impl<'a> Document<'a> {
     pub(super) fn root(&self) -> Node<'_> {
         Node { text: self.text, offset: None, key: "", value: &self.root }
     }
+}
+
+/// Spells out what cannot be seen, such as a no-break space pasted from a web page.
+fn visible(text: &str) -> String {
+    let spell = |c: char| match c {
+        ' '..='~' | '\t' => c.to_string(),
+        _ => c.escape_debug().to_string(),
+    };
+    text.chars().map(spell).collect()
 }
 
 // Dotted keys inside inline tables nest thousands deep, which a recursive drop has no stack for.
