@@ -36,9 +36,8 @@ fn play(name: &str) {
         policy = format!("policies/{}.toml", name.split('-').next().unwrap());
     }
     let trace = format!("tests/cases/{name}.jsonl");
-    let answers = run(&["replay", &policy, &trace, "--json"], "").answers();
-    let mut expected = json_lines(&read(&format!("tests/cases/{name}.expected.jsonl")).unwrap());
-    expected.iter_mut().for_each(|line| drop(line.as_object_mut().unwrap().remove("http")));
+    let answers = run(&["replay", &policy, &trace, "--json", "--http"], "").answers();
+    let expected = json_lines(&read(&format!("tests/cases/{name}.expected.jsonl")).unwrap());
     assert_eq!(answers.len(), expected.len(), "{name}");
     let rounds = read(&policy).unwrap().contains("\"gcra\"");
     for (wanted, got) in expected.iter().zip(&answers) {

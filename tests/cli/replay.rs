@@ -67,6 +67,15 @@ fn a_missing_subject_is_refused_and_the_replay_goes_on() {
 }
 
 #[test]
+fn text_from_a_trace_stays_text_in_a_response() {
+    let policy = format!("{POLICY}[[http.denials]]\nbody.id = '{{request_id}}'");
+    let id = "\"}\r\n\\é";
+    let trace = json!({"key": "a", "repeat": 3, "request_id": id}).to_string();
+    let answers = replay(&policy, trace, &["--json", "--http"]).answers();
+    assert_eq!(answers[0]["http"]["body"], json!({"id": id}));
+}
+
+#[test]
 fn an_unused_subject_or_unit_warns_once() {
     let trace = r#"{"key": "a", "subjects": {"ip": "x"}, "cost": {"byts": 99}}
         {"key": "a", "subjects": {"IP": "x"}, "cost": {"byts": 99}}"#;

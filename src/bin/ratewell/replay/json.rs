@@ -8,7 +8,12 @@ use ratewell::{Denied, Reason, Status};
 use serde_json::Value;
 use std::io::{self, Write};
 
-pub(super) fn write(out: &mut impl Write, line: u64, answer: &Answer<'_>) -> io::Result<()> {
+pub(super) fn write(
+    out: &mut impl Write,
+    line: u64,
+    answer: &Answer<'_>,
+    with_http: bool,
+) -> io::Result<()> {
     let Answer { passed, denied, usage, .. } = answer;
     let (bucket, allowed) = (Value::from(usage.bucket()), denied.is_none());
     write!(out, r#"{{"line":{line},"bucket":{bucket},"allowed":{allowed},"passed":{passed}"#)?;
@@ -23,7 +28,27 @@ pub(super) fn write(out: &mut impl Write, line: u64, answer: &Answer<'_>) -> io:
         write_status(out, status)?;
     }
     write!(out, "}}")?;
+    if with_http {
+        write_http(out, answer)?;
+    }
     writeln!(out, "}}")
+}
+
+fn write_http(out: &mut impl Write, answer: &Answer<'_>) -> io::Result<()> {
+    let request_id = answer.check.request_id.as_deref();
+    let (status, headers, body) = match &answer.denied {
+        Some(denied) => {
+            let (head, body) =
+                ratewell::http::denial(denied, &answer.usage, request_id).into_parts();
+            (head.status.as_u16(), head.headers, format!(r#","body":{body}"#))
+        }
+        None => (200, ratewell::http::headers(&answer.usage, request_id), String::new()),
+    };
+    let headers: Value = headers
+        .iter()
+        .map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes())))
+        .collect();
+    write!(out, r#","http":{{"status":{status},"headers":{headers}{body}}}"#)
 }
 
 fn write_denial(out: &mut impl Write, denied: &Denied) -> io::Result<()> {

@@ -26,6 +26,9 @@ pub(crate) struct Arguments {
     /// Print a line of JSON for each check and peek, in place of the summary
     #[arg(long)]
     json: bool,
+    /// Add the HTTP status, headers and denial body to each line of JSON
+    #[arg(long, requires = "json")]
+    http: bool,
     /// How many callers the summary lists for each limit
     #[arg(long, value_name = "N", default_value_t = 20, conflicts_with = "json")]
     top: usize,
@@ -65,7 +68,8 @@ fn replay(
         }
         match played.map_err(|failure| failure.at(trace.place()))? {
             Some(answer) if arguments.json => {
-                json::write(&mut out, trace.line(), &answer).map_err(Failure::Output)?;
+                json::write(&mut out, trace.line(), &answer, arguments.http)
+                    .map_err(Failure::Output)?;
             }
             Some(answer) => summary.add(&answer),
             None => {}
