@@ -6,8 +6,10 @@ mod template;
 
 pub use json::Json;
 pub(crate) use json::Tree;
-pub(crate) use spec::{DenialSpec, HttpSpec, Report, RetryAfter};
-pub(crate) use template::{Part, Placeholder, Template};
+pub(crate) use spec::{HttpSpec, Report, RetryAfter};
+pub(crate) use template::Template;
+#[cfg(feature = "http")]
+pub(crate) use template::{Part, Placeholder};
 
 use super::builder::owned;
 
