@@ -211,6 +211,17 @@ impl<'a> Grant<'a> {
         })
     }
 
+    /// Refunds what `ending` does while the grant goes on, and keeps its permits.
+    #[cfg(feature = "tower")]
+    pub(crate) fn give_back(&mut self, ending: Ending) {
+        self.with_tab(|ledger, tab| {
+            let kept = tab.charged & ledger.kept_on(tab, ending);
+            tab.charged &= !kept;
+            ledger.end(tab, ending);
+            tab.charged = kept;
+        });
+    }
+
     /// Where the request's keys stand now against each limit that it had a cost in.
     pub fn usage(&self) -> Usage {
         self.ledger().usage_of_grant(&self.tab())

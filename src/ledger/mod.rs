@@ -25,6 +25,8 @@ pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::Signal;
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
+#[cfg(feature = "tower")]
+pub(crate) use tab::Ending;
 pub(crate) use tab::Tab;
 pub use usage::Usage;
 

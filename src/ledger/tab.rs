@@ -90,6 +90,18 @@ impl Ledger {
         }
     }
 
+    /// A bit for each step that a grant which goes on after `ending` can still give back.
+    #[cfg(feature = "tower")]
+    pub(super) fn kept_on(&self, tab: &Tab, ending: Ending) -> u64 {
+        let program = &self.programs[tab.bucket];
+        let stays = |&index: &usize| match ending {
+            Ending::Success => true,
+            Ending::Failure => !self.spec(&program.steps[index].meter).refund_on_failure,
+            Ending::Refund => false,
+        };
+        bits(tab.charged).filter(stays).fold(program.permits, |kept, index| kept | 1 << index)
+    }
+
     fn give_back(&self, tab: &Tab, index: usize, units: u64) {
         let program = &self.programs[tab.bucket];
         let step = &program.steps[index];

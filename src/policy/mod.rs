@@ -121,6 +121,12 @@ impl Terms {
         self.bucket_index.find(name)
     }
 
+    /// Whether a request's method and path can matter.
+    #[cfg(feature = "tower")]
+    pub(crate) fn has_routes(&self) -> bool {
+        !self.router.is_empty()
+    }
+
     /// Where a request goes. `path` may have a query. Takes no lock and does not allocate.
     pub(crate) fn route(&self, method: &str, path: &str) -> Routed<'_> {
         let is_exempt = |bucket: usize| self.buckets[bucket].limits.is_empty();

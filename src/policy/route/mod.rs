@@ -125,13 +125,17 @@ impl Router {
         router
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.targets.is_empty()
+    }
+
     pub(super) fn find(
         &self,
         method: &str,
         path: &str,
         is_exempt: impl FnOnce(usize) -> bool,
     ) -> Option<Routed<'_>> {
-        if self.targets.is_empty() {
+        if self.is_empty() {
             return None;
         }
         let path = Path::new(path);

@@ -1,0 +1,89 @@
+//! A response body that holds its request's permits.
+
+use super::SharedGrant;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+pin_project! {
+    /// The body of a [`RateLimit`](super::RateLimit)'s response: a denial's, or the inner
+    /// service's, which holds the request's permits until it ends or is dropped.
+    #[derive(Debug)]
+    pub struct ResponseBody<B> {
+        #[pin]
+        content: Content<B>,
+    }
+}
+
+pin_project! {
+    #[project = ContentProjection]
+    #[derive(Debug)]
+    enum Content<B> {
+        Served {
+            #[pin]
+            body: B,
+            grant: Option<SharedGrant>,
+        },
+        // Empty once it is sent.
+        Refused { text: String },
+    }
+}
+
+impl<B: Body> ResponseBody<B> {
+    pub(super) fn served(body: B, grant: Option<SharedGrant>) -> Self {
+        let grant = grant.filter(|_| !body.is_end_stream());
+        Self { content: Content::Served { body, grant } }
+    }
+}
+
+impl<B> ResponseBody<B> {
+    pub(super) fn refused(text: String) -> Self {
+        Self { content: Content::Refused { text } }
+    }
+}
+
+/// An empty body, which layers such as CORS answer with.
+impl<B> Default for ResponseBody<B> {
+    fn default() -> Self {
+        Self::refused(String::new())
+    }
+}
+
+impl<B: Body<Data: From<String>>> Body for ResponseBody<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        Poll::Ready(match self.project().content.project() {
+            ContentProjection::Served { mut body, grant } => {
+                let frame = ready!(body.as_mut().poll_frame(cx));
+                // Before the last bytes leave, so that the client's next request finds the permit.
+                if !matches!(&frame, Some(Ok(frame)) if frame.is_data()) || body.is_end_stream() {
+                    *grant = None;
+                }
+                frame
+            }
+            ContentProjection::Refused { text } => {
+                (!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text).into())))
+            }
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.content {
+            Content::Served { body, .. } => body.is_end_stream(),
+            Content::Refused { text } => text.is_empty(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Served { body, .. } => body.size_hint(),
+            Content::Refused { text } => SizeHint::with_exact(text.len() as u64),
+        }
+    }
+}

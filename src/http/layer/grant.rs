@@ -1,0 +1,150 @@
+//! The grant that a request's handler and its response share.
+
+use super::backend::Held;
+use crate::denied::Denied;
+use crate::error::Error;
+use crate::http::outcome::Outcome;
+use crate::http::response::Refusals;
+use crate::ledger::{Ending, Unit, Usage};
+use crate::name::NameId;
+use crate::sync::Mutex;
+use http::{HeaderMap, HeaderValue, Response};
+use smallvec::SmallVec;
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The grant of a request that a [`RateLimitLayer`](super::RateLimitLayer) admitted.
+///
+/// It is in the request's extensions, and with the `axum` feature it is an extractor. Its permits
+/// return once the response body has ended and every clone is dropped, so move it into a WebSocket
+/// or a task to hold them for as long as that runs.
+///
+/// ```
+/// use ratewell::http::SharedGrant;
+///
+/// async fn search(grant: SharedGrant) -> String {
+///     let rows = ["a", "b", "c"];
+///     grant.settle(rows.len() as u64).expect("the request had a cost");
+///     rows.join("\n")
+/// }
+/// ```
+#[derive(Clone)]
+pub struct SharedGrant(Arc<Shared<dyn Held>>);
+
+/// A backend's grant, in the allocation that it will be shared from.
+pub(crate) struct Admitted(Arc<Shared<dyn Held>>);
+
+struct Shared<G: ?Sized> {
+    voice: Voice,
+    grant: Mutex<G>,
+}
+
+/// What the responses to one request take from the layer and the request, not the policy.
+#[derive(Clone, Default)]
+pub(super) struct Voice {
+    pub(super) refusals: Refusals,
+    pub(super) request_id: Option<HeaderValue>,
+}
+
+impl Voice {
+    fn request_id(&self) -> Option<Cow<'_, str>> {
+        self.request_id.as_ref().map(|id| String::from_utf8_lossy(id.as_bytes()))
+    }
+
+    pub(super) fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
+        self.refusals.respond(denied, usage, self.request_id().as_deref())
+    }
+}
+
+impl Admitted {
+    #[inline]
+    pub(crate) fn new(grant: impl Held) -> Self {
+        Self(Arc::new(Shared { voice: Voice::default(), grant: Mutex::new(grant) }))
+    }
+
+    pub(super) fn share(mut self, voice: Voice) -> SharedGrant {
+        Arc::get_mut(&mut self.0).expect("it has no clones yet").voice = voice;
+        SharedGrant(self.0)
+    }
+}
+
+impl SharedGrant {
+    /// Settles the request at its real cost, as [`Grant::settle`](crate::Grant::settle) does, but
+    /// keeps its permits. The first settlement is final: a later one, a failure or a refund changes
+    /// nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the request had no cost.
+    pub fn settle(&self, cost: u64) -> Result<(), Error> {
+        self.settle_units([(Unit(NameId::REQUESTS), cost)])
+    }
+
+    /// Like [`settle`](Self::settle), in any of an engine's units. Other units stay as charged.
+    ///
+    /// # Errors
+    ///
+    /// If the request had no cost in one of the units. Then none is settled.
+    pub fn settle_units(&self, costs: impl IntoIterator<Item = (Unit, u64)>) -> Result<(), Error> {
+        let costs: SmallVec<[_; 4]> = costs.into_iter().collect();
+        self.0.grant.lock().adjust(&costs)
+    }
+
+    /// Refunds the limits that [count successes](crate::Limit::count_success), as a status outside
+    /// 2xx does. It is for work that fails after its response has begun.
+    pub fn fail(&self) {
+        self.0.grant.lock().give_back(Ending::Failure);
+    }
+
+    /// Refunds every limit, and keeps the permits.
+    pub fn refund(&self) {
+        self.0.grant.lock().give_back(Ending::Refund);
+    }
+
+    /// Where the request's keys stand against each limit that it had a cost in.
+    pub fn usage(&self) -> Usage {
+        self.0.grant.lock().usage()
+    }
+
+    /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
+    /// one. The holder enforces it.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.0.grant.lock().time_left()
+    }
+
+    /// The response to a second check that the handler made: what [`denial`](crate::http::denial)
+    /// gives, with this request's id and the layer's statuses.
+    pub fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
+        self.0.voice.denial(denied, usage)
+    }
+
+    pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
+        let request_id = self.0.voice.request_id();
+        Outcome::new(&self.usage(), None, request_id.as_deref()).add_headers(headers);
+    }
+
+    /// Runs a part of the handler. If that panics, the request has failed.
+    #[inline]
+    pub(super) fn guard<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct FailOnDrop<'a>(&'a SharedGrant);
+
+        impl Drop for FailOnDrop<'_> {
+            fn drop(&mut self) {
+                self.0.fail();
+            }
+        }
+
+        let unwinding = FailOnDrop(self);
+        let output = work();
+        std::mem::forget(unwinding);
+        output
+    }
+}
+
+impl fmt::Debug for SharedGrant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedGrant").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,69 @@
+//! The ready ways to find a subject's value.
+
+use super::framework;
+use crate::error::Error;
+use crate::http::credentials::sole_value;
+use crate::http::{ClientAddress, bearer_token};
+use crate::key::KeyBuf;
+use crate::name::excerpt;
+use http::HeaderName;
+use http::request::Parts;
+
+/// Where in a request a subject's value is. A [`ClientAddress`] converts into one.
+///
+/// A token or a header is whatever the client chose to send. Put the layer behind your
+/// authentication, or limit by address as well, or each made-up key gets a budget of its own.
+#[derive(Clone, Debug)]
+pub struct Source(pub(super) Place);
+
+#[derive(Clone, Debug)]
+pub(super) enum Place {
+    Bearer,
+    Header(HeaderName),
+    Address(ClientAddress),
+}
+
+impl Source {
+    /// The request's [`bearer_token`].
+    pub fn bearer() -> Self {
+        Self(Place::Bearer)
+    }
+
+    /// The value of a header, unless it is blank or sent twice.
+    ///
+    /// # Errors
+    ///
+    /// If `name` cannot be a header's name.
+    pub fn header(name: &str) -> Result<Self, Error> {
+        header_name(name).map(|name| Self(Place::Header(name)))
+    }
+
+    /// The socket's peer, with IPv6 grouped by /64. Behind a proxy, use a [`ClientAddress`].
+    ///
+    /// The peer comes from the request's extensions: axum's `ConnectInfo<SocketAddr>`, with the
+    /// `axum` feature, or a [`SocketAddr`](std::net::SocketAddr) that you insert. Without either,
+    /// a request that needs it is answered with a 500 that says so.
+    pub fn client_address() -> Self {
+        ClientAddress::new().into()
+    }
+
+    pub(super) fn read(&self, head: &Parts) -> Option<KeyBuf> {
+        Some(match &self.0 {
+            Place::Bearer => KeyBuf::new(bearer_token(&head.headers)?),
+            Place::Header(name) => KeyBuf::new(sole_value(&head.headers, name)?),
+            Place::Address(client) => {
+                KeyBuf::new(client.resolve(framework::peer(&head.extensions)?, &head.headers))
+            }
+        })
+    }
+}
+
+impl From<ClientAddress> for Source {
+    fn from(client: ClientAddress) -> Self {
+        Self(Place::Address(client))
+    }
+}
+
+pub(super) fn header_name(name: &str) -> Result<HeaderName, Error> {
+    name.parse().map_err(|_| Error::setting(format!("{:?} is not a header's name", excerpt(name))))
+}
