@@ -8,7 +8,9 @@ mod harness;
 use harness::{Scope, doors, play};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Err(story) = play(bytes, Scope::LIMITER, doors::limiter) {
+    let Some((first, bytes)) = bytes.split_first() else { return };
+    let scope = Scope { plain: first % 3 == 0, ..Scope::LIMITER };
+    if let Err(story) = play(bytes, scope, doors::limiter) {
         panic!("{story}");
     }
 });

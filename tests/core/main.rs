@@ -7,6 +7,7 @@ mod clocks;
 mod grants;
 mod keys;
 mod memory;
+mod real_clock;
 mod reload;
 mod settings;
 mod threads;

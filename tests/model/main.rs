@@ -85,3 +85,13 @@ fn mixed_limiter() {
 fn mixed_engine() {
     assert_reached(&agrees(Scope::ENGINE, doors::engine), None, &["table full", "subject missing"]);
 }
+
+#[test]
+fn plain_limiter() {
+    agrees(Scope { plain: true, ..Scope::LIMITER }, doors::limiter);
+}
+
+#[test]
+fn plain_engine() {
+    agrees(Scope { plain: true, reloads: false, ..Scope::ENGINE }, doors::engine);
+}

@@ -21,10 +21,12 @@ fn it_knows_its_max_and_whether_cost_counts() {
     }
 }
 
-/// The quick step admits just what the full one does, to the same word and receipt.
+/// The quick steps give the verdict, word and receipt of the full one.
 fn assert_same(rule: &Rule, word: u128, now: Now, full: impl Fn(u64) -> Result<Charged, Refusal>) {
     for cost in [1, 2, 3, 4, 5, 6, 1 << 40, u64::MAX] {
         assert_eq!(rule.try_charge(word, now, cost), full(cost).ok(), "{rule:?} {cost} {now:?}");
+        let verdict = rule.try_test(word, now, cost);
+        assert!(verdict == Some(full(cost).map(drop)) || (verdict, cost) == (None, u64::MAX));
     }
 }
 
@@ -52,15 +54,19 @@ fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
         assert_same(&window(5), word, now, |cost| schedule.open(word, now, STEADY).charge(5, cost));
     }
     for now in [stepped(0, 1_100), stepped(0, 1_101), at(1_050)] {
-        assert_eq!(window(5).try_charge(word, now, 1), None);
+        assert_eq!(
+            (window(5).try_charge(word, now, 1), window(5).try_test(word, now, 1)),
+            (None, None)
+        );
     }
     assert_eq!(window(UNLIMITED).try_charge(word, stepped(0, 1_050), MAX_COUNT - 2), None);
 }
 
 #[test]
-fn the_quick_step_of_permits_takes_one() {
+fn the_quick_step_of_permits_takes_one_and_that_of_stock_the_cost() {
     for held in 0..4 {
         let count = Count::of(tagged(crate::algorithm::count::TAG_SHIFT)).holding(held);
         assert_same(&Rule::Permits { max: 2 }, count.word(), at(0), |_| count.charge(2, 1));
+        assert_same(&Rule::Stock { max: 5 }, count.word(), at(0), |cost| count.charge(5, cost));
     }
 }

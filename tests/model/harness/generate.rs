@@ -25,6 +25,8 @@ pub const KINDS: [Kind; 9] = [
     Kind::Stock,
     Kind::Size,
 ];
+const CHEAP_KINDS: [Kind; 6] =
+    [Kind::Gcra, Kind::Gcra, Kind::Fixed, Kind::Calendar, Kind::Concurrency, Kind::Stock];
 const ZONES: [Name; 4] =
     ["America/New_York", "Asia/Kathmandu", "America/Havana", "Australia/Lord_Howe"];
 
@@ -40,14 +42,18 @@ pub fn setup(dice: &mut Dice, scope: Scope) -> Setup {
         max_keys,
         keys: max_keys.map_or(dice.pick(&[1, 1, 2, 2, 3, 40]), |cap| 2 * cap as u16 + 1),
         first_key: dice.up_to(19) as KeyId,
-        secret: dice.one_in(8),
-        alerts: dice.one_in(6) && max_keys.is_none(),
+        secret: dice.one_in(8) && !scope.plain,
+        alerts: dice.one_in(6) && !scope.plain && max_keys.is_none(),
         statistics: dice.one_in(4),
         terms: {
-            let most = dice.pick(&[1, 2, 3, 4, 8]);
+            let most = if scope.plain { 4 } else { dice.pick(&[1, 2, 3, 4, 8]) };
             let names = &LIMITS[..=dice.index(most)];
             let rules = names.iter().map(|name| rule(dice, scope, name)).collect();
-            let plans_by = if scope.policies { dice.pick(&["key", "key", "user"]) } else { "key" };
+            let plans_by = if scope.policies && !scope.plain {
+                dice.pick(&["key", "key", "user"])
+            } else {
+                "key"
+            };
             without_shadows_if(max_keys.is_some(), terms(dice, scope, rules, plans_by))
         },
     }
@@ -134,7 +140,8 @@ fn allowances(dice: &mut Dice, scope: Scope, shape: Shape, every: [u64; 3]) -> [
 
 fn rule(dice: &mut Dice, scope: Scope, name: Name) -> Rule {
     let window = window(dice);
-    let shape = match scope.only.unwrap_or_else(|| dice.pick(&KINDS)) {
+    let kinds: &[Kind] = if scope.plain && !dice.one_in(8) { &CHEAP_KINDS } else { &KINDS };
+    let shape = match scope.only.unwrap_or_else(|| dice.pick(kinds)) {
         Kind::Gcra => Shape::Gcra { window },
         Kind::SlidingLog => Shape::Log { window },
         Kind::SlidingCounter => Shape::Counter { window },
@@ -159,7 +166,7 @@ fn rule(dice: &mut Dice, scope: Scope, name: Name) -> Rule {
     // The plan that a reload may remove never has the longest interval. If it had, what is
     // remembered when it comes back would depend on when keys are reclaimed.
     let every = [window, if dice.one_in(2) { self::window(dice) } else { window }, window];
-    Rule {
+    let rule = Rule {
         name,
         shape,
         per: if dice.one_in(12) { GLOBAL } else { per },
@@ -167,6 +174,11 @@ fn rule(dice: &mut Dice, scope: Scope, name: Name) -> Rule {
         allowances: allowances(dice, scope, shape, every),
         count_success: dice.maybe(3, |dice| dice.one_in(2)),
         shadow: dice.one_in(10),
+    };
+    if scope.plain {
+        Rule { per: SUBJECTS[0], unit: UNITS[0], shadow: false, ..rule }
+    } else {
+        rule
     }
 }
 

@@ -29,11 +29,20 @@ pub struct Scope {
     pub wall_steps: bool,
     /// Only limits of this kind.
     pub only: Option<Kind>,
+    /// At most four limits that count requests per key, mostly of the cheapest kinds: what the
+    /// library has short paths for.
+    pub plain: bool,
 }
 
 impl Scope {
-    pub const ENGINE: Self =
-        Self { policies: true, reloads: true, caps: true, wall_steps: true, only: None };
+    pub const ENGINE: Self = Self {
+        policies: true,
+        reloads: true,
+        caps: true,
+        wall_steps: true,
+        only: None,
+        plain: false,
+    };
     pub const LIMITER: Self = Self { policies: false, reloads: false, ..Self::ENGINE };
 }
 
