@@ -27,9 +27,7 @@ impl Outcome<'_> {
         let settings = self.settings();
         if self.denier.is_some() || self.reported.is_some() {
             for (name, template) in &settings.headers {
-                if let Ok(name) = HeaderName::try_from(name) {
-                    add(name, self.fill(template).and_then(Value::into_header));
-                }
+                add(name.clone(), self.fill(template).and_then(Value::into_header));
             }
         }
         if let Some(status) = self.reported.filter(|_| settings.x_ratelimit) {

@@ -7,6 +7,12 @@ use crate::policy::fault::{Fault, Locate, each};
 use crate::policy::index::Index;
 use std::collections::HashSet;
 
+// Parsed here, so that no response pays for it.
+#[cfg(feature = "http")]
+type FieldName = ::http::HeaderName;
+#[cfg(not(feature = "http"))]
+type FieldName = String;
+
 /// Valid HTTP settings.
 #[derive(Debug, PartialEq)]
 pub(crate) struct HttpSpec {
@@ -17,7 +23,7 @@ pub(crate) struct HttpSpec {
     pub(crate) retry_after: RetryAfter,
     /// Distinct field names in lower case. Their text parts are printable ASCII; what a
     /// placeholder brings, a label or a request id, can be anything.
-    pub(crate) headers: Vec<(String, Template)>,
+    pub(crate) headers: Vec<(FieldName, Template)>,
     pub(crate) denials: Vec<DenialSpec>,
 }
 
@@ -80,19 +86,20 @@ impl HttpSpec {
 fn header(
     name: &str,
     text: &str,
-    earlier: &[(String, Template)],
-) -> Result<(String, Template), Fault> {
+    earlier: &[(FieldName, Template)],
+) -> Result<(FieldName, Template), Fault> {
     let name = name.to_ascii_lowercase();
     let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
     if !(1..=256).contains(&name.len()) || !name.bytes().all(is_token) {
         Err(Fault::new("a header's name must be 1 to 256 letters, digits or marks such as `-`"))
     } else if FRAMING.contains(&name.as_str()) {
         Err(Fault::new("it says how to read the response, so a policy cannot set it"))
-    } else if earlier.iter().any(|(known, _)| *known == name) {
+    } else if earlier.iter().any(|(known, _)| known.as_str() == name) {
         Err(Fault::new("it is given twice"))
     } else if let Some(bad) = text.chars().find(|c| !matches!(c, ' '..='~')) {
         Err(Fault::new(format!("a header's text must be printable ASCII, which {bad:?} is not")))
     } else {
+        let name = name.parse::<FieldName>().map_err(|error| Fault::new(error.to_string()))?;
         Ok((name, Template::parse(text.trim())?))
     }
 }
