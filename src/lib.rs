@@ -44,4 +44,7 @@ mod manual {
     struct Choosing;
     #[doc = include_str!("../docs/policy.md")]
     struct PolicyFile;
+    #[cfg(all(feature = "axum", feature = "toml"))]
+    #[doc = include_str!("../docs/http.md")]
+    struct Http;
 }

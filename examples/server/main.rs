@@ -4,8 +4,7 @@
 //! cargo run --release --example server [audio|events|memory|payments|speech|FILE]
 //! ```
 //!
-//! `PORT` sets the port on loopback: 3000 by default, or any free one if it is 0. `STATE` names a
-//! file that keeps the quotas across restarts.
+//! `PORT` sets the port on loopback: 3000 by default, or any free one if it is 0.
 
 mod app;
 
@@ -28,15 +27,14 @@ async fn run() -> Result<(), Failure> {
     let policy = env::args().nth(1).unwrap_or_else(|| "speech".into());
     let port = env::var("PORT").unwrap_or_else(|_| "3000".into());
     let port = port.parse().map_err(|_| format!("PORT must be 0 to 65535, not {port:?}"))?;
-    let state = env::var_os("STATE").map(Into::into);
 
     let stop = stop_signal()?;
-    let server = Server::bind(Config { port, state, ..Config::new(&policy) }).await?;
+    let server = Server::bind(Config { port, ..Config::new(&policy) }).await?;
     let url = format!("http://{}", server.address);
     let curl = "curl -H 'Authorization: Bearer my-key'";
     println!("Serving the {policy} policy on {url}. Repeat this until it gets a 429:\n");
     println!("  {curl} -i {url}{}\n", server.sample);
-    println!("The key's usage is at /v1/usage, and the server's counts are at /metrics.");
+    println!("The key's usage is at /v1/usage.");
     server.serve(stop).await
 }
 

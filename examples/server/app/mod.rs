@@ -12,7 +12,6 @@ use policies::Page;
 use ratewell::http::RateLimitLayer;
 use ratewell::{Clock, Engine, Options};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::time::Duration;
 use tokio::net::TcpListener;
 
@@ -25,7 +24,6 @@ pub(crate) struct Config {
     /// The name of a built-in policy, or a path.
     pub(crate) policy: String,
     pub(crate) port: u16,
-    pub(crate) state: Option<PathBuf>,
     pub(crate) clock: Clock,
     /// The time between the pieces of a memo's speech.
     pub(crate) pace: Duration,
@@ -34,7 +32,7 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn new(policy: &str) -> Self {
         let pace = Duration::from_millis(20);
-        Self { policy: policy.into(), port: 0, state: None, clock: Clock::default(), pace }
+        Self { policy: policy.into(), port: 0, clock: Clock::default(), pace }
     }
 }
 

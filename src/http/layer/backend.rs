@@ -4,7 +4,7 @@ use super::Caller;
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ending, Grant, OwnedGrant, Unit, Usage};
+use crate::ledger::{Ending, Grant, Hold, OwnedGrant, Unit, Usage};
 use crate::limiter::Limiter;
 use crate::policy::Policy;
 use std::fmt::Debug;
@@ -33,7 +33,7 @@ pub(crate) enum Decision {
     /// Made in this process, with no future to box or poll.
     Now(Verdict),
     /// Dropped unfinished if the client hangs up, which must leak no permit.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    #[allow(dead_code, reason = "only the `redis` feature has such a backend")]
     Later(Pin<Box<dyn Future<Output = Verdict> + Send>>),
 }
 
@@ -99,7 +99,7 @@ impl Decide for Limiter {
         let answer = match caller.key_and_cost() {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
-            None => Grant::check(crate::ledger::Hold::Borrowed(&self.ledger), &request()),
+            None => Grant::check(Hold::Borrowed(&self.ledger), &request()),
         };
         decided(answer, || self.ledger.usage_for(&request()))
     }

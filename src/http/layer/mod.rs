@@ -23,7 +23,7 @@ use crate::error::Error;
 use crate::ledger::{Subject, Usage};
 use backend::Decide;
 use http::request::Parts;
-use http::{HeaderName, Response, StatusCode};
+use http::{Extensions, HeaderMap, HeaderName, Response, StatusCode};
 use source::Place;
 use std::fmt;
 use std::sync::Arc;
@@ -142,17 +142,12 @@ impl RateLimitLayer {
 }
 
 impl Settings {
-    fn identify(&self, head: &Parts) -> Caller {
-        let mut caller = head.extensions.get::<Caller>().cloned().unwrap_or_default();
+    fn read_sources(&self, headers: &HeaderMap, extensions: &Extensions, caller: &mut Caller) {
         for (subject, source) in &self.sources {
-            if let Some(key) = source.read(head) {
+            if let Some(key) = source.read(headers, extensions) {
                 caller.set(*subject, key);
             }
         }
-        if let Some(identify) = &self.identify {
-            caller.extend(&identify(head));
-        }
-        caller
     }
 
     /// The answer to a denial that is the server's fault: every request has an address.

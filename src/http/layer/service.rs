@@ -2,9 +2,8 @@
 
 use super::backend::Decision;
 use super::future::{HeldBack, Stage};
-use super::{RateLimitLayer, ResponseBody, ResponseFuture, Settings, framework};
+use super::{Caller, RateLimitLayer, ResponseBody, ResponseFuture, Settings, framework};
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
-use http::request::Parts;
 use http::{Method, Request, Response};
 use http_body::Body;
 use std::sync::Arc;
@@ -34,15 +33,16 @@ impl<S> Layer<S> for RateLimitLayer {
 
 impl<S> RateLimit<S> {
     /// `None` if the route matters and cannot be known.
-    fn decide(&self, head: &Parts) -> Option<Decision> {
-        let (caller, backend) = (self.settings.identify(head), &self.settings.backend);
-        let path = framework::original_path(&head.extensions);
+    #[inline]
+    fn decide<B>(&self, request: &Request<B>, caller: &Caller) -> Option<Decision> {
+        let backend = &self.settings.backend;
+        let path = framework::original_path(request.extensions());
         let is_lost = path.is_none()
             && self.is_within_router
             && caller.bucket.is_none()
             && backend.policy().0.has_routes();
-        let path = path.unwrap_or_else(|| head.uri.path());
-        (!is_lost).then(|| backend.decide(&caller, head.method.as_str(), path))
+        let path = path.unwrap_or_else(|| request.uri().path());
+        (!is_lost).then(|| backend.decide(caller, request.method().as_str(), path))
     }
 }
 
@@ -65,15 +65,19 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<B>) -> Self::Future {
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
         if self.settings.exempts_preflights && is_preflight(&request) {
             let stage = Stage::Serving { response: self.inner.call(request), grant: None };
             return ResponseFuture { stage };
         }
-        let (head, body) = request.into_parts();
-        let decision = self.decide(&head);
-        let request = Request::from_parts(head, body);
-        let stage = match decision {
+        let mut caller = request.extensions().get::<Caller>().cloned().unwrap_or_default();
+        self.settings.read_sources(request.headers(), request.extensions(), &mut caller);
+        if let Some(identify) = &self.settings.identify {
+            let (head, body) = request.into_parts();
+            caller.extend(&identify(&head));
+            request = Request::from_parts(head, body);
+        }
+        let stage = match self.decide(&request, &caller) {
             Some(Decision::Now(verdict)) => {
                 Stage::after(verdict, &self.settings, &mut self.inner, request)
             }
@@ -89,5 +93,50 @@ where
             }
         };
         ResponseFuture { stage }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::backend::Decide;
+    use super::*;
+    use crate::http::Backend;
+    use crate::{Limit, Limiter, Policy};
+    use std::convert::Infallible;
+    use tower::{ServiceBuilder, ServiceExt};
+
+    /// A limiter that answers only after a pause, as one across a network does.
+    #[derive(Debug)]
+    struct Remote(Limiter);
+
+    impl Backend for Remote {}
+
+    impl Decide for Remote {
+        fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
+            let Decision::Now(verdict) = self.0.decide(caller, method, path) else {
+                unreachable!()
+            };
+            Decision::Later(Box::pin(async {
+                tokio::task::yield_now().await;
+                verdict
+            }))
+        }
+
+        fn policy(&self) -> Policy {
+            self.0.policy()
+        }
+    }
+
+    #[tokio::test]
+    async fn a_later_verdict_is_obeyed() {
+        let limiter = Limiter::new([Limit::concurrent(1).per("global")]).unwrap();
+        let service = ServiceBuilder::new()
+            .layer(RateLimitLayer::new(Remote(limiter)))
+            .service_fn(async |_| Ok::<_, Infallible>(Response::new(String::from("served"))));
+        let send = async || service.clone().oneshot(Request::new(())).await.unwrap();
+        let first = send().await;
+        assert_eq!((first.status().as_u16(), send().await.status().as_u16()), (200, 429));
+        drop(first);
+        assert_eq!(send().await.status(), 200);
     }
 }

@@ -6,8 +6,7 @@ use crate::http::credentials::sole_value;
 use crate::http::{ClientAddress, bearer_token};
 use crate::key::KeyBuf;
 use crate::name::excerpt;
-use http::HeaderName;
-use http::request::Parts;
+use http::{Extensions, HeaderMap, HeaderName};
 
 /// Where in a request a subject's value is. A [`ClientAddress`] converts into one.
 ///
@@ -47,12 +46,13 @@ impl Source {
         ClientAddress::new().into()
     }
 
-    pub(super) fn read(&self, head: &Parts) -> Option<KeyBuf> {
+    #[inline]
+    pub(super) fn read(&self, headers: &HeaderMap, extensions: &Extensions) -> Option<KeyBuf> {
         Some(match &self.0 {
-            Place::Bearer => KeyBuf::new(bearer_token(&head.headers)?),
-            Place::Header(name) => KeyBuf::new(sole_value(&head.headers, name)?),
+            Place::Bearer => KeyBuf::new(bearer_token(headers)?),
+            Place::Header(name) => KeyBuf::new(sole_value(headers, name)?),
             Place::Address(client) => {
-                KeyBuf::new(client.resolve(framework::peer(&head.extensions)?, &head.headers))
+                KeyBuf::new(client.resolve(framework::peer(extensions)?, headers))
             }
         })
     }

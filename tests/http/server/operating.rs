@@ -1,4 +1,4 @@
-//! Reloads, restarts and metrics.
+//! Starting and reloading.
 
 use super::{Running, eventually};
 use crate::app::{Config, Server};
