@@ -68,7 +68,10 @@ impl<'a> Outcome<'a> {
 
     /// Nanoseconds until a limit resets, and no fewer than the wait that it imposed.
     pub(super) fn reset_after(&self, status: &Status) -> Option<u64> {
-        status.gauge.reset.max(self.wait_for(status))
+        // Only a sliding counter's wait can outlast its reset. Any other is left out because it was
+        // measured just before this reading, and would round a reset at midnight up to 00:00:01.
+        let wait = self.wait_for(status).filter(|_| status.kind == Kind::SlidingCounter);
+        status.gauge.reset.max(wait)
     }
 
     /// The same, as nanoseconds since the Unix epoch.

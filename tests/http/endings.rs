@@ -12,6 +12,7 @@ use ratewell::http::{RateLimitLayer, SharedGrant, Source};
 use ratewell::{Limit, Limiter};
 use std::io;
 use std::panic::AssertUnwindSafe;
+use std::task::Poll;
 use tower::{Layer, ServiceExt, service_fn};
 
 struct Books(Limiter);
@@ -111,7 +112,7 @@ async fn a_panic_is_a_failure() {
         let books = Books::new();
         let panicking = service_fn(move |_: Request<String>| {
             assert!(!at_once, "in `call`");
-            async { None::<io::Result<Response<Body>>>.expect("in `poll`") }
+            std::future::poll_fn(|_| -> Poll<io::Result<Response<Body>>> { panic!("in `poll`") })
         });
         let response = books.layer().layer(panicking).oneshot(by_alice("GET /"));
         assert!(AssertUnwindSafe(response).catch_unwind().await.is_err());

@@ -4,7 +4,7 @@ use crate::{MINUTE, NOON, engine, json, limiter};
 use http::Response;
 use ratewell::http::denial;
 use ratewell::policy::{Denial, Http, Json, Reset};
-use ratewell::{Denied, Engine, Limit, Options, Policy, Request};
+use ratewell::{Denied, Engine, Limit, Limiter, Options, Policy, Request};
 use serde_json::json;
 use std::time::Duration;
 
@@ -64,6 +64,24 @@ fn reset_is_told_three_ways() {
         let limit = Limit::interval(Duration::from_micros(1_500_001));
         let response = deny(limit, Http::new().reset(reset), None);
         assert_eq!(response.headers()["x-ratelimit-reset"], expected.to_string());
+    }
+}
+
+#[test]
+fn time_that_passes_after_a_denial_does_not_move_the_reset() {
+    for (limit, reset) in [
+        (Limit::daily(1), 43_200),
+        (Limit::fixed(1, MINUTE), 60),
+        (Limit::gcra(1, MINUTE), 60),
+        (Limit::sliding_log(1, MINUTE), 60),
+        (Limit::interval(MINUTE), 60),
+    ] {
+        let clock = crate::clock();
+        let limiter = Limiter::with_options([limit], Options::new().clock(&clock)).unwrap();
+        let denied = limiter.check(1).and_then(|_| limiter.check(1)).unwrap_err();
+        clock.advance(Duration::from_micros(5));
+        let response = denial(&denied, &limiter.usage(1), None);
+        assert_eq!(response.headers()["x-ratelimit-reset"], (NOON + reset).to_string());
     }
 }
 
