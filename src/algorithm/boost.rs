@@ -135,5 +135,5 @@ pub(crate) fn refund_pool(word: u128, receipt: Receipt, units: u64) -> u128 {
     {
         return word;
     }
-    word - u128::from(units.saturating_sub(charged.count).min(pool.count))
+    pool.minus(units.saturating_sub(charged.count))
 }

@@ -1,8 +1,8 @@
-//! The common case that windows, stock and permits share: a count in the low bits of a word, and
-//! room for the cost.
+//! The common case that windows, stock and permits share: one count, and room for the cost.
 
-use super::window::Open;
-use super::{Charged, Now, Receipt, halves, joined};
+use super::count::Count;
+use super::window;
+use super::{Charged, Now};
 use crate::bounds::MAX_COUNT;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -16,7 +16,7 @@ pub(crate) struct Capped {
 impl Capped {
     #[inline(always)]
     pub(super) fn window(step: u64, max: u64) -> Self {
-        Self { step, ..Self::held(max, false) }
+        Self { cap: max.min(window::MAX_PLAIN_COUNT), step, ignores_cost: false }
     }
 
     #[inline(always)]
@@ -24,17 +24,25 @@ impl Capped {
         Self { cap: max.min(MAX_COUNT), step: 0, ignores_cost }
     }
 
+    /// Whether a charge needs to swap only the low half of the word.
+    #[inline(always)]
+    pub(crate) fn is_window(&self) -> bool {
+        self.step != 0
+    }
+
+    /// `try_charge`, for one that `is_window`.
+    #[inline(always)]
+    pub(crate) fn try_window(&self, word: u128, now: Now, cost: u64) -> Option<Charged> {
+        window::try_charge(word, self.step, self.cap, now, cost)
+    }
+
     /// `None` says nothing: the kind's full step decides.
     #[inline(always)]
-    pub(crate) fn try_charge(&self, word: u128, now: Now, mut cost: u64) -> Option<Charged> {
-        if self.step != 0 {
-            Open::plain(word, self.step, now)?;
-        } else if self.ignores_cost {
-            cost = 1;
+    pub(crate) fn try_charge(&self, word: u128, now: Now, cost: u64) -> Option<Charged> {
+        if self.is_window() {
+            return self.try_window(word, now, cost);
         }
-        let (low, high) = halves(word);
-        let fits = (low & MAX_COUNT).checked_add(cost)? <= self.cap;
-        // Each of these kinds reads a receipt as its word with the cost for a count.
-        fits.then(|| (joined(low + cost, high), Receipt(joined(cost, high))))
+        let (count, cost) = (Count::of(word), if self.ignores_cost { 1 } else { cost });
+        (count.held.checked_add(cost)? <= self.cap).then(|| count.plus(cost))
     }
 }

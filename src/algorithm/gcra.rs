@@ -175,30 +175,35 @@ impl Gcra {
         self.burst
     }
 
+    #[inline(always)]
+    pub(crate) fn fits_half_a_word(&self) -> bool {
+        self.capacity >> 64 == 0
+    }
+
     pub(crate) fn window(&self) -> u64 {
         self.window
     }
 
-    /// For a word of this rate: the word with `cost` added, and the level that it then holds.
+    /// For a word of this rate: the word with `cost` added, and the word of a full burst.
     #[inline(always)]
     fn plain_step(&self, word: u128, now: u64, cost: u64) -> Option<(u128, u128)> {
         let empty = word & !TICK_MASK | u128::from(now) * u128::from(self.rate.per_ns);
-        let level = word.saturating_sub(empty) + self.rate.ticks_of(cost);
-        (State(word).code() == self.plain_code).then(|| (empty.wrapping_add(level), level))
+        let next = word.max(empty).checked_add(self.rate.ticks_of(cost))?;
+        (State(word).code() == self.plain_code).then(|| (next, empty + self.capacity))
     }
 
     /// The common case of [`charge`](Self::charge): an unchanged rate, and room for the cost.
     #[inline(always)]
     pub(crate) fn try_charge(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
-        let (next, level) = self.plain_step(word, now, cost)?;
-        (level <= self.capacity).then_some((next, Receipt(next)))
+        let (next, full) = self.plain_step(word, now, cost)?;
+        (next <= full).then_some((next, Receipt(next)))
     }
 
     /// The verdict of [`charge`](Self::charge), for an unchanged rate and a wait of 64 bits of ticks.
     #[inline(always)]
     pub(crate) fn try_test(&self, word: u128, now: u64, cost: u64) -> Option<Result<(), Refusal>> {
-        let (_, level) = self.plain_step(word, now, cost)?;
-        Some(match u64::try_from(level.saturating_sub(self.capacity)).ok()? {
+        let (next, full) = self.plain_step(word, now, cost)?;
+        Some(match u64::try_from(next.saturating_sub(full)).ok()? {
             0 => Ok(()),
             _ if cost > self.burst => Err(Refusal::Never),
             excess => Err(Refusal::After((excess - 1).checked_div(self.rate.per_ns)? + 1)),

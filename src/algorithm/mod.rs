@@ -3,8 +3,8 @@
 //! Nothing here reads a clock or touches an atomic. State is one or two 128-bit words, and each
 //! kind has a plain value type that owns the bits of its word.
 //!
-//! The top bits of every word are a tag, which the steps here only carry along. The store bumps it
-//! to make a compare-and-swap that is in flight fail, and to void the receipts that are out.
+//! Every word has a tag. The store bumps it to make a compare-and-swap that is in flight fail, and
+//! to void the receipts that are out. The steps here carry it along, and a new window bumps it too.
 
 pub(crate) mod assignment;
 pub(crate) mod boost;

@@ -3,7 +3,7 @@
 //! The word holds the end rather than the start, so that a check inside the window needs one
 //! multiplication: no division, no calendar and no time zone.
 
-use super::{Charged, Eras, Now, Receipt, Refusal, calendar, halves, joined, mask};
+use super::{Charged, Eras, MAX_MARK, Now, Receipt, Refusal, calendar, halves, joined, mask};
 use crate::bounds::{MAX_COUNT, UNLIMITED};
 use crate::limit::Period;
 use crate::status::Gauge;
@@ -11,12 +11,15 @@ use crate::zone::Zone;
 
 const SECOND: u64 = 1_000_000_000;
 
-const COUNT_BITS: u32 = MAX_COUNT.count_ones();
-const ERA_SHIFT: u32 = COUNT_BITS + 1;
-const END_BITS: u32 = 44;
-const MARK_BITS: u32 = 3;
+// From the low end: the tag, the count, the era, the seal, the mark and the end.
+const TAG_BITS: u32 = 17;
+const ERA_SHIFT: u32 = TAG_BITS + MAX_COUNT.count_ones();
+const SEAL_SHIFT: u32 = ERA_SHIFT + Now::ERAS.ilog2();
+const MARK_SHIFT: u32 = SEAL_SHIFT + 1;
+const END_SHIFT: u32 = MARK_SHIFT + MAX_MARK.count_ones();
 
-pub(crate) const TAG_SHIFT: u32 = 64 + END_BITS + MARK_BITS;
+/// The most that the low half of a word can count.
+pub(super) const MAX_PLAIN_COUNT: u64 = u64::MAX >> TAG_BITS;
 
 /// A word taken apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,29 +39,34 @@ pub(crate) struct Tally {
 impl Tally {
     #[inline(always)]
     pub(crate) fn of(word: u128) -> Self {
-        let (low, high) = halves(word);
         Self {
-            count: low & MAX_COUNT,
-            sealed: low >> COUNT_BITS & 1 == 1,
-            era: (low >> ERA_SHIFT) as u16,
-            end: high & mask(END_BITS),
-            mark: (high >> END_BITS & mask(MARK_BITS)) as u8,
-            tag: (word >> TAG_SHIFT) as u32,
+            tag: (word as u64 & mask(TAG_BITS)) as u32,
+            count: (word >> TAG_BITS) as u64 & MAX_COUNT,
+            era: (word >> ERA_SHIFT) as u16 % Now::ERAS,
+            sealed: word >> SEAL_SHIFT & 1 == 1,
+            mark: (word >> MARK_SHIFT) as u8 & MAX_MARK,
+            end: (word >> END_SHIFT) as u64,
         }
     }
 
     #[inline]
     pub(crate) fn word(self) -> u128 {
-        let low = self.count
-            + (u64::from(self.sealed) << COUNT_BITS)
-            + (u64::from(self.era) << ERA_SHIFT);
-        joined(low, self.end + (u64::from(self.mark) << END_BITS))
-            + (u128::from(self.tag) << TAG_SHIFT)
+        u128::from(self.tag)
+            + (u128::from(self.count) << TAG_BITS)
+            + (u128::from(self.era) << ERA_SHIFT)
+            + (u128::from(self.sealed) << SEAL_SHIFT)
+            + (u128::from(self.mark) << MARK_SHIFT)
+            + (u128::from(self.end) << END_SHIFT)
     }
 
-    /// An empty window in the same word.
+    /// The same, under the next tag.
+    pub(crate) fn retagged(self) -> Self {
+        Self { tag: (self.tag + 1) % (1 << TAG_BITS), ..self }
+    }
+
+    /// An empty window in the same word, under the next tag.
     pub(crate) fn reopened(self, end: u64, era: u16) -> Self {
-        Self { end, era, tag: self.tag, ..Self::default() }
+        Self { end, era, tag: self.tag, ..Self::default() }.retagged()
     }
 
     /// Adds `cost`, or as much of it as a count can hold.
@@ -67,9 +75,33 @@ impl Tally {
         let added = cost.min(MAX_COUNT - self.count);
         (
             Self { count: self.count + added, ..self }.word(),
-            Receipt(joined(added, halves(self.word()).1)),
+            Receipt(Self { count: added, ..self }.word()),
         )
     }
+
+    pub(crate) fn minus(self, units: u64) -> u128 {
+        Self { count: self.count.saturating_sub(units), ..self }.word()
+    }
+}
+
+/// The common case of a charge: the word's own window, in the present era, with room for the cost
+/// under `cap`, which is at most `MAX_PLAIN_COUNT`.
+///
+/// It changes only the low half of the word. That half has the count and a tag that changes with
+/// every window and key, so swapping it alone is enough.
+#[inline(always)]
+pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -> Option<Charged> {
+    let (low, high) = halves(word);
+    // One comparison covers the era and the count's bits in this half.
+    let is_plain = high & mask(SEAL_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64);
+    if !is_plain
+        || now.wall >= Tally::of(word).end * step
+        || (low >> TAG_BITS).checked_add(cost)? > cap
+    {
+        return None;
+    }
+    let added = cost << TAG_BITS;
+    Some((joined(low + added, high), Receipt(joined(low & mask(TAG_BITS) | added, high))))
 }
 
 /// When windows begin and end.
@@ -178,5 +210,5 @@ pub(crate) fn refund(word: u128, receipt: Receipt, units: u64) -> u128 {
     if (tally.end, tally.tag) != (charged.end, charged.tag) {
         return word;
     }
-    word - u128::from(units.min(charged.count).min(tally.count))
+    tally.minus(units.min(charged.count))
 }

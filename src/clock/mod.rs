@@ -72,9 +72,10 @@ impl Counter {
         self.0.try_elapsed()
     }
 
+    /// Only for a pass, which declines a wall time that is out of range.
     #[inline(always)]
     pub(crate) fn try_now(&self) -> Option<Now> {
-        self.try_elapsed().map(|elapsed| self.0.reading(elapsed))
+        self.try_elapsed().map(|elapsed| self.0.wrapping_reading(elapsed))
     }
 }
 

@@ -20,7 +20,9 @@ const TOLERANCE: u64 = 1_000_000;
 /// jump, as after a sleep or a migration, is forgiven.
 const DOUBT_PER_MISS: u32 = 16;
 const MAX_DOUBT: u32 = 2 * DOUBT_PER_MISS;
-const SCALE_BITS: u32 = 32;
+/// Counts are shifted up by this, so that each is less than a nanosecond and the high half of one
+/// product is the time. Counters elsewhere than on x86-64 can be as slow as a few megahertz.
+const COUNT_SHIFT: u32 = if cfg!(target_arch = "x86_64") { 0 } else { 8 };
 const ERA_MASK: u64 = Now::ERAS as u64 - 1;
 
 /// No elapsed time is within a span of this.
@@ -33,7 +35,7 @@ pub(crate) struct SystemClock {
     counts_from: AtomicU64,
     /// Wall time less elapsed time, wrapping, with the era in place of its low bits.
     offset: AtomicU64,
-    /// Nanoseconds in 2^`SCALE_BITS` counts, or 0 if there is no counter.
+    /// Nanoseconds in 2^64 shifted counts, or 0 if there is no counter that is fast enough.
     scale: u64,
     counter: Option<quanta::Clock>,
     started: Instant,
@@ -54,7 +56,7 @@ struct Sample {
 
 #[inline(always)]
 fn scaled(counter: u64, scale: u64) -> u64 {
-    ((u128::from(counter) * u128::from(scale)) >> SCALE_BITS) as u64
+    ((u128::from(counter << COUNT_SHIFT) * u128::from(scale)) >> 64) as u64
 }
 
 impl Sample {
@@ -77,8 +79,12 @@ impl SystemClock {
     }
 
     fn starting(counter: Option<quanta::Clock>) -> Self {
-        let scale =
-            counter.as_ref().map_or(0, |counter| counter.delta_as_nanos(0, 1 << SCALE_BITS));
+        let scale = counter
+            .as_ref()
+            .and_then(|counter| {
+                counter.delta_as_nanos(0, 1 << 32).checked_mul(1 << (32 - COUNT_SHIFT))
+            })
+            .unwrap_or(0);
         let (started, wall) = (Instant::now(), unix_nanos(SystemTime::now()));
         let first = Sample { counter: Direct::count(counter.as_ref()), elapsed: Now::ORIGIN, wall };
         Self { counter, started, ..Self::anchored(first, scale) }
@@ -129,11 +135,17 @@ impl SystemClock {
 
     #[inline(always)]
     pub(super) fn reading(&self, elapsed: u64) -> Now {
+        let now = self.wrapping_reading(elapsed);
+        Now { wall: if now.wall > MAX_TIME { 0 } else { now.wall }, ..now }
+    }
+
+    /// A wall time before 1970 wraps to one after every window's end.
+    #[inline(always)]
+    pub(super) fn wrapping_reading(&self, elapsed: u64) -> Now {
         // Acquire: pairs with the Release in `set_anchor`, so the era's log is visible.
         let offset = self.offset.load(Acquire);
-        // The offset's low bits put the wall time about a microsecond off at most. A time that
-        // wrapped below 1970 counts as 0.
-        let wall = (elapsed.wrapping_add(offset) as i64).max(0) as u64;
+        // The offset's low bits put the wall time about a microsecond off at most.
+        let wall = elapsed.wrapping_add(offset);
         Now { elapsed, wall, era: (offset & ERA_MASK) as u16 }
     }
 
@@ -208,7 +220,7 @@ mod tests {
     }
 
     fn clock() -> SystemClock {
-        SystemClock::anchored(at(0), 1 << (SCALE_BITS - 1))
+        SystemClock::anchored(at(0), 1 << (63 - COUNT_SHIFT))
     }
 
     /// What `now` does, with the sample in place of the real clocks.

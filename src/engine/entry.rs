@@ -23,15 +23,12 @@ impl Engine {
                 break 'lane;
             };
 
-            let named = ledger.plan_of(request.plan);
-            let now = lane.has_terms_by_key(&ledger).then(|| lane.now());
-            let plan = now.map_or(Some(named.unwrap_or(0)), |now| {
-                lane.plan_for(&ledger, named, &key, record, now.wall)
-            });
-            let Some(plan) = plan else { break 'lane };
-
-            let trip = Trip { record, plan, cost, earlier: now.as_ref() };
-            match lane.travel(&trip) {
+            let (named, now) = (ledger.plan_of(request.plan), lane.now());
+            let Some(plan) = lane.plan_for(&ledger, named, &key, record, now.wall) else {
+                break 'lane;
+            };
+            let trip = Trip { record, plan, cost };
+            match lane.travel(&trip, &now) {
                 Outcome::Admitted(charge) => {
                     let (mark, brief) = (lane.mark, Brief::new(key, lane.mark, &trip, &charge));
                     return Ok(Grant::brief(Hold::Guard(ledger), mark, brief));

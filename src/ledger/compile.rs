@@ -240,6 +240,8 @@ fn place(needs: &mut [Need], options: &Options, secret: &[Name]) {
         let conceals = inherited.unwrap_or_else(|| needs[0].subject.is_some_and(is_secret));
 
         needs.retain(|need| need.site.is_none() && need.format.is_some());
+        // A lane's pass takes rates first, and is quickest on words in its own order.
+        needs.sort_by_key(|need| !matches!(need.format, Some(Format::Gcra { .. })));
         // No format takes more than two words.
         for group in needs.chunks_mut(MAX_WORDS / 2) {
             let formats = group.iter().filter_map(|need| need.format.clone());

@@ -33,7 +33,7 @@ use std::time::Duration;
 pub struct Grant<'a> {
     // `clean_up` drops these two. The compiler's own code for that is too long to inline, and would
     // cost every decision two calls.
-    ledger: ManuallyDrop<Option<Hold<'a>>>,
+    ledger: ManuallyDrop<Hold<'a>>,
     charges: ManuallyDrop<Charges>,
     holds_permits: bool,
     needs_clean_up: bool,
@@ -47,6 +47,8 @@ pub type OwnedGrant = Grant<'static>;
 pub(crate) enum Hold<'a> {
     Borrowed(&'a Arc<Ledger>),
     Guard(Guard<Arc<Ledger>>),
+    /// Only while a grant is dropped.
+    Released,
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would allocate for every decision")]
@@ -63,12 +65,9 @@ impl Hold<'_> {
         match self {
             Self::Borrowed(ledger) => ledger,
             Self::Guard(ledger) => ledger,
+            Self::Released => unreachable!("nothing reads a grant that is dropped"),
         }
     }
-}
-
-fn held<'h>(hold: &'h Option<Hold<'_>>) -> &'h Arc<Ledger> {
-    hold.as_ref().expect("only dropping a grant lets go of its ledger").get()
 }
 
 impl<'a> Grant<'a> {
@@ -79,7 +78,7 @@ impl<'a> Grant<'a> {
             (Hold::Borrowed(_), Charges::Brief(_) | Charges::Rate(_))
         );
         Self {
-            ledger: ManuallyDrop::new(Some(ledger)),
+            ledger: ManuallyDrop::new(ledger),
             charges: ManuallyDrop::new(charges),
             holds_permits,
             needs_clean_up: holds_permits || !is_plain,
@@ -87,7 +86,7 @@ impl<'a> Grant<'a> {
     }
 
     fn ledger(&self) -> &Arc<Ledger> {
-        held(&self.ledger)
+        self.ledger.get()
     }
 
     #[inline(always)]
@@ -134,7 +133,7 @@ impl<'a> Grant<'a> {
     }
 
     fn with_tab<T>(&mut self, change: impl FnOnce(&Ledger, &mut Tab) -> T) -> T {
-        let ledger = held(&self.ledger);
+        let ledger = self.ledger.get();
         self.needs_clean_up = true;
         loop {
             match &mut *self.charges {
@@ -153,7 +152,7 @@ impl<'a> Grant<'a> {
 
     #[inline(never)]
     fn clean_up(&mut self) {
-        let ledger = held(&self.ledger);
+        let ledger = self.ledger.get();
         match &mut *self.charges {
             Charges::Brief(brief) if self.holds_permits => brief.return_permits(ledger),
             Charges::Brief(_) | Charges::Rate(_) => {}
@@ -164,7 +163,7 @@ impl<'a> Grant<'a> {
                 tab.free_spills();
             }
         }
-        *self.ledger = None;
+        *self.ledger = Hold::Released;
     }
 
     /// Ends the grant as a failure: refunds the limits that

@@ -4,8 +4,9 @@ use super::Limiter;
 use crate::algorithm::Now;
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf, Sorted, Width};
-use crate::ledger::{Brief, Grant, Halt, Hold, Lane, Outcome, RateBrief, Trip, by_shape};
-use crate::store::Probe;
+use crate::ledger::{Brief, Charge, Grant, Halt, Hold, Lane, Outcome, RateBrief, Trip, by_shape};
+use crate::store::{Header, Probe};
+use crate::sync::Backoff;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
 
@@ -29,7 +30,7 @@ pub(super) struct Entries {
 
 impl Entries {
     pub(super) fn of(lane: Option<&Lane>) -> Self {
-        let shape = lane.and_then(|lane| lane.shape);
+        let shape = lane.and_then(|lane| lane.plain_shape);
         Self {
             narrow: by_shape!(shape, Limiter::enter_narrow, |limiter, form, word, cost| limiter
                 .enter_any(&KeyBuf::narrow(form, word), cost)),
@@ -53,7 +54,7 @@ impl Limiter {
         let key = KeyBuf::narrow(form, word);
         if let Some(lane) = self.lane.as_ref().filter(|lane| lane.is_bare_rate && cost > 0)
             && let Some(record) = lane.store.try_find(&key, width, lane.store.probe(&key, width))
-            && let Some(decided) = lane.try_rate(record, cost)
+            && let Some(decided) = lane.try_rate(record, width == Width::Nothing, cost)
         {
             return match decided {
                 Ok((at, receipt)) => Ok(Grant::rate(
@@ -76,7 +77,7 @@ impl Limiter {
         word: u64,
         cost: u64,
     ) -> Answer<'_> {
-        self.pass::<RATES, COUNTS>(KeyBuf::narrow(form, word), Width::Narrow, None, cost, None)
+        self.pass::<RATES, COUNTS>(KeyBuf::narrow(form, word), Width::Narrow, cost, None)
     }
 
     fn enter_text<const RATES: usize, const COUNTS: usize>(
@@ -85,62 +86,107 @@ impl Limiter {
         cost: u64,
     ) -> Answer<'_> {
         match KeyBuf::short_text(text) {
-            Some(key) => self.pass::<RATES, COUNTS>(key, Width::Wide, None, cost, None),
+            Some(key) => self.pass::<RATES, COUNTS>(key, Width::Wide, cost, None),
             None => self.enter_any_text(text, cost),
         }
     }
 
     fn enter_batched<const RATES: usize, const COUNTS: usize>(
         &self,
-        batched: &Batched,
+        &Batched { key, cost, probe }: &Batched,
         now: &Now,
     ) -> Answer<'_> {
-        self.pass::<RATES, COUNTS>(
-            batched.key,
-            batched.key.width(),
-            Some(batched.probe),
-            batched.cost,
-            Some(now),
-        )
+        self.pass::<RATES, COUNTS>(key, key.width(), cost, Some((probe, *now)))
     }
 
-    /// `width` is the key's.
+    /// `width` is the key's. Each way out is given as little as it can do with, since all that it
+    /// is given has to be kept through the pass.
     #[inline(always)]
     fn pass<const RATES: usize, const COUNTS: usize>(
         &self,
         key: KeyBuf,
         width: Width,
-        probe: Option<Probe>,
         cost: u64,
-        earlier: Option<&Now>,
+        batched: Option<(Probe, Now)>,
+    ) -> Answer<'_> {
+        if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
+            // The clock is read while a load is on its way: a text's bytes, or else the record.
+            && let early = if let Some((_, now)) = batched { Some(now) } else if width == Width::Wide { lane.try_now() } else { None }
+            && (early.is_some() || width != Width::Wide)
+            && let probe = if let Some((probe, _)) = batched { probe } else { lane.store.probe(&key, width) }
+            && let Some(record) = lane.store.try_find(&key, width, probe)
+            && let Some(now) = if early.is_some() { early } else { lane.try_now() }
+        {
+            let trip = Trip { record, plan: 0, cost };
+            return match lane.pass::<RATES, COUNTS>(trip, now, true) {
+                Ok(charge) => Ok(self.grant(lane, key, &trip, &charge)),
+                Err(Halt::Declined) => self.decline(&key.apart(), cost),
+                Err(Halt::Lost { charged: 0, .. }) => self.contend(&key.apart(), cost),
+                Err(Halt::Lost { charged, charge }) => {
+                    self.resume(&key.apart(), cost, record.identity(), charged, charge.apart())
+                }
+            };
+        }
+        self.enter_any(&key.apart(), cost)
+    }
+
+    /// Has `decide` decide on the key's record, or goes the full way if it has none.
+    #[inline(always)]
+    fn on_record(
+        &self,
+        key: &KeyBuf,
+        cost: u64,
+        decide: impl FnOnce(&Lane, &Trip<'_>) -> Outcome,
     ) -> Answer<'_> {
         let Some(lane) = self.lane.as_ref().filter(|_| cost > 0) else {
-            return self.check_fully(&key.apart(), cost);
+            return self.check_fully(key, cost);
         };
-        let probe = match probe {
-            Some(probe) => probe,
-            None => lane.store.probe(&key, width),
-        };
-        let Some(record) = lane.store.try_find(&key, width, probe) else {
-            return self.enter_any(&key.apart(), cost);
-        };
-        let trip = Trip { record, plan: 0, cost, earlier };
-        match lane.pass::<RATES, COUNTS>(trip) {
-            Ok(charge) => Ok(Grant::brief(
-                Hold::Borrowed(&self.ledger),
-                lane.mark,
-                Brief::new(key, lane.mark, &trip, &charge),
-            )),
-            Err(halt) => {
-                self.finish(lane, &key.apart(), &Trip { record, plan: 0, cost, earlier }, &halt)
+        let Some(record) = lane.store.find(key) else { return self.check_fully(key, cost) };
+        let trip = Trip { record, plan: 0, cost };
+        match decide(lane, &trip) {
+            Outcome::Admitted(charge) => Ok(self.grant(lane, *key, &trip, &charge)),
+            Outcome::Denied(denied) => Err(denied),
+            Outcome::Left => {
+                self.ledger.shared.signal.freed(Some(key));
+                self.check_fully(key, cost)
             }
         }
     }
 
+    #[inline(always)]
+    fn grant(&self, lane: &Lane, key: KeyBuf, trip: &Trip<'_>, charge: &Charge) -> Grant<'_> {
+        Grant::brief(
+            Hold::Borrowed(&self.ledger),
+            lane.mark,
+            Brief::new(key, lane.mark, trip, charge),
+        )
+    }
+
+    #[inline(never)]
+    fn decline(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        self.on_record(key, cost, Lane::decline)
+    }
+
+    #[cold]
+    fn contend(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        Backoff::default().pause();
+        self.enter_any(key, cost)
+    }
+
     #[cold]
     #[inline(never)]
-    fn finish(&self, lane: &Lane, key: &KeyBuf, trip: &Trip<'_>, halt: &Halt) -> Answer<'_> {
-        self.conclude(lane, key, trip, lane.finish(trip, halt))
+    fn resume(
+        &self,
+        key: &KeyBuf,
+        cost: u64,
+        identity: Header,
+        charged: usize,
+        charge: Charge,
+    ) -> Answer<'_> {
+        // If the key has another record by now, what was charged has expired.
+        self.on_record(key, cost, |lane, trip| {
+            lane.resume(trip, if trip.record.identity() == identity { charged } else { 0 }, charge)
+        })
     }
 
     #[inline(never)]
@@ -150,32 +196,7 @@ impl Limiter {
 
     #[inline(never)]
     fn enter_any(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
-        if let Some(lane) = self.lane.as_ref().filter(|_| cost > 0)
-            && let Some(record) = lane.store.find(key)
-        {
-            let trip = Trip { record, plan: 0, cost, earlier: None };
-            return self.conclude(lane, key, &trip, lane.travel(&trip));
-        }
-        self.check_fully(key, cost)
-    }
-
-    #[inline(always)]
-    fn conclude(&self, lane: &Lane, key: &KeyBuf, trip: &Trip<'_>, outcome: Outcome) -> Answer<'_> {
-        match outcome {
-            Outcome::Admitted(charge) => Ok(Grant::brief(
-                Hold::Borrowed(&self.ledger),
-                lane.mark,
-                Brief::new(*key, lane.mark, trip, &charge),
-            )),
-            Outcome::Denied(denied) => Err(denied),
-            Outcome::Left => self.start_over(key, trip.cost),
-        }
-    }
-
-    #[cold]
-    fn start_over(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
-        self.ledger.shared.signal.freed(Some(key));
-        self.check_fully(key, cost)
+        self.on_record(key, cost, |lane, trip| lane.travel(trip, &lane.now()))
     }
 
     #[inline(never)]

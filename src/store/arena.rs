@@ -9,7 +9,7 @@ use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 
 /// Everything is carved in multiples of this many bytes, and aligned to it.
-const GRAIN: usize = 16;
+pub(super) const GRAIN: usize = 16;
 const OFFSET_BITS: u32 = 17;
 const MAX_CHUNKS: usize = (1 << (32 - OFFSET_BITS)) - 1;
 const FIRST_CHUNK: usize = 1 << 10;

@@ -6,7 +6,7 @@ use super::ring::Rings;
 use crate::algorithm::assignment::{self, Assignment};
 use crate::algorithm::count::{self, Count};
 use crate::algorithm::overrides::{self, Override};
-use crate::algorithm::window::{self, Schedule};
+use crate::algorithm::window::{Schedule, Tally};
 use crate::algorithm::{Eras, Now, gcra, interval, sliding_counter};
 use crate::sync::{Acquire, AtomicBool, AtomicU64, Relaxed, Release};
 
@@ -48,24 +48,29 @@ impl Format {
             Self::Interval | Self::Count | Self::Assignment | Self::Override => 0,
             _ => generation as u32,
         };
-        self.bumped(word) >> self.tag_shift() << self.tag_shift() | u128::from(stamp)
+        match self.tag_shift() {
+            Some(shift) => self.bumped(word) >> shift << shift | u128::from(stamp),
+            None => Tally { count: stamp.into(), ..Tally::of(word).reopened(0, 0) }.word(),
+        }
     }
 
     fn bumped(&self, word: u128) -> u128 {
-        word.wrapping_add(1 << self.tag_shift())
+        self.tag_shift().map_or_else(
+            || Tally::of(word).retagged().word(),
+            |shift| word.wrapping_add(1 << shift),
+        )
     }
 
-    fn tag_shift(&self) -> u32 {
+    /// Where the tag begins, if it is the top of the word. A window keeps its own.
+    fn tag_shift(&self) -> Option<u32> {
         match self {
-            Self::Gcra { .. } => gcra::TAG_SHIFT,
-            Self::Window(_) | Self::WindowPair(_) | Self::SlidingCounter { .. } => {
-                window::TAG_SHIFT
-            }
-            Self::SlidingLog { .. } => log::TAG_SHIFT,
-            Self::Interval => interval::TAG_SHIFT,
-            Self::Count => count::TAG_SHIFT,
-            Self::Assignment => assignment::TAG_SHIFT,
-            Self::Override => overrides::TAG_SHIFT,
+            Self::Gcra { .. } => Some(gcra::TAG_SHIFT),
+            Self::Window(_) | Self::WindowPair(_) | Self::SlidingCounter { .. } => None,
+            Self::SlidingLog { .. } => Some(log::TAG_SHIFT),
+            Self::Interval => Some(interval::TAG_SHIFT),
+            Self::Count => Some(count::TAG_SHIFT),
+            Self::Assignment => Some(assignment::TAG_SHIFT),
+            Self::Override => Some(overrides::TAG_SHIFT),
         }
     }
 }

@@ -3,21 +3,22 @@
 //! A full shard splits in two, so growth takes one shard's lock for a few microseconds and frees
 //! nothing that a reader might hold. Records never move; only their 5-byte entries do.
 
-use super::arena::{Arena, Place};
-use super::shard::{Entry, Hash, Locked, MAX_LEN, Shard, Span};
-use crate::sync::{Acquire, AtomicPtr, Mutex, Relaxed, Release};
+use super::arena::{Arena, GRAIN, Place};
+use super::hash::Hash;
+use super::shard::{Entry, Locked, MAX_LEN, Shard, Span};
+use crate::sync::{Acquire, AtomicPtr, AtomicUsize, Mutex, Relaxed, Release};
 use smallvec::SmallVec;
 use std::ops::DerefMut;
 use std::ptr::{self, NonNull};
 
 /// Far more shards than an arena has records for, so that only colliding hashes could get here.
 const MAX_DEPTH: u32 = 26;
-/// A directory's depth rides in the low bits of its address, so that one load gives both.
-const DEPTH_MASK: usize = 31;
 
 pub(super) struct Index {
     /// 2^depth shards, by the low bits of a hash. Null until the first key.
     directory: AtomicPtr<AtomicPtr<Shard>>,
+    /// One less than the directory's length. It follows the directory, so it is never too large.
+    mask: AtomicUsize,
     /// Held to change the directory, after the lock of the shard that splits.
     growing: Mutex<()>,
     shards: Arena,
@@ -29,13 +30,14 @@ pub(super) struct Index {
 pub(crate) struct Full;
 
 fn directory_bytes(depth: u32) -> usize {
-    (size_of::<AtomicPtr<Shard>>() << depth).next_multiple_of(DEPTH_MASK + 1)
+    (size_of::<AtomicPtr<Shard>>() << depth).next_multiple_of(GRAIN)
 }
 
 impl Index {
     pub(super) fn new() -> Self {
         Self {
             directory: AtomicPtr::new(ptr::null_mut()),
+            mask: AtomicUsize::new(0),
             growing: Mutex::new(()),
             shards: Arena::new(),
             directories: Arena::new(),
@@ -56,11 +58,15 @@ impl Index {
 
     #[inline(always)]
     fn directory(&self) -> Option<&[AtomicPtr<Shard>]> {
-        // Acquire: pairs with the Release in `replace_directory`, which publishes its entries.
-        let tagged = self.directory.load(Acquire);
-        let start = NonNull::new(tagged.map_addr(|address| address & !DEPTH_MASK))?.as_ptr();
-        // SAFETY: `replace_directory` filled 2^depth entries here, and the arena keeps them.
-        Some(unsafe { std::slice::from_raw_parts(start, 1 << (tagged.addr() & DEPTH_MASK)) })
+        // Acquire, both: pair with the Release stores in `replace_directory`.
+        let mask = self.mask.load(Acquire);
+        let start = NonNull::new(self.directory.load(Acquire))?;
+        // SAFETY: the directory is at least as new as the mask, so `replace_directory` filled at
+        // least so many entries here, and the arena keeps them.
+        unsafe {
+            std::hint::assert_unchecked(mask < 1 << MAX_DEPTH);
+            Some(std::slice::from_raw_parts(start.as_ptr(), mask + 1))
+        }
     }
 
     /// The shard that held `hash` a moment ago.
@@ -201,9 +207,9 @@ impl Index {
             // SAFETY: the piece has room for 2^depth entries, and is this thread's alone.
             unsafe { start.add(index).write(AtomicPtr::new(shard_at(index))) };
         }
-        // Release: pairs with the Acquire in `directory`. Every piece is a multiple of 32 bytes, so
-        // the low bits are free.
-        self.directory.store(start.as_ptr().map_addr(|address| address | depth as usize), Release);
+        // Release, both: pair with the Acquire loads in `directory`.
+        self.directory.store(start.as_ptr(), Release);
+        self.mask.store((1 << depth) - 1, Release);
         Ok(())
     }
 }

@@ -8,6 +8,7 @@ mod arena;
 mod claim;
 mod column;
 mod commit;
+mod hash;
 #[allow(unsafe_code)]
 mod index;
 mod log;
@@ -24,7 +25,7 @@ pub(crate) use claim::{Claim, Stop};
 pub(crate) use column::{Column, Format};
 pub(crate) use commit::{Claims, Setback, Verdict, commit, test};
 pub(crate) use index::Full;
-pub(crate) use pass::{PASS_RATES, PASS_STEPS, Pass, PassRules, Passed};
+pub(crate) use pass::{Known, PASS_RATES, PASS_STEPS, Pass, PassRules, Passed};
 pub(crate) use record::{Gone, Header, Record};
 pub(crate) use ring::Rings;
 
@@ -32,10 +33,10 @@ use crate::algorithm::Now;
 use crate::clock::Timer;
 use crate::key::{KeyBuf, WIDE_WORDS, Width};
 use crate::sync::{AtomicU64, AtomicU128, AtomicUsize, Relaxed};
-use ahash::RandomState;
+
 use arena::Place;
 use crossbeam_utils::CachePadded;
-use shard::Hash;
+use hash::{Hash, Hasher};
 use table::Table;
 
 /// The most words in a record, which then still fits an arena's first chunk.
@@ -113,12 +114,7 @@ impl Store {
         };
         let columns = formats.into_iter().map(column).collect();
         assert!(words <= MAX_WORDS, "walking the records relies on each fitting any chunk");
-        // loom replays a model many times, and each replay must take the same path.
-        let hasher = if cfg!(ratewell_loom) {
-            RandomState::with_seeds(1, 2, 3, 4)
-        } else {
-            RandomState::new()
-        };
+        let hasher = Hasher::new();
         let census = Census {
             keys: AtomicUsize::new(0),
             generations: AtomicU64::new(1),

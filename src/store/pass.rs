@@ -20,6 +20,16 @@ pub(crate) struct PassRules {
     pub(crate) counts: [Capped; PASS_STEPS],
 }
 
+/// What a caller knows as it compiles, which takes branches out of its pass.
+#[derive(Clone, Copy)]
+pub(crate) struct Known {
+    /// The record never has another key or rate, and its bursts fit 64 bits of ticks. Then the low
+    /// half of a rate's word tells its level from every other that it can meet.
+    pub(crate) is_lone: bool,
+    /// Every count is a window's.
+    pub(crate) counts_windows: bool,
+}
+
 pub(crate) enum Passed {
     Admitted,
     /// A limit does not admit the cost, or needs its full step. Nothing was written.
@@ -30,7 +40,7 @@ pub(crate) enum Passed {
     },
 }
 
-/// Words of a record, as they were while it was still the one that was found.
+/// Words of a record, as they seemed while it was still the one that was found.
 pub(crate) struct Pass<'a, const RATES: usize, const COUNTS: usize> {
     direct: Direct,
     words: [&'a AtomicU128; PASS_STEPS],
@@ -56,11 +66,13 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         record: Record<'a>,
         places: &[usize; PASS_STEPS],
     ) -> Option<Self> {
-        let (mut words, mut values) = ([record.words.get(places[0])?; PASS_STEPS], [0; PASS_STEPS]);
+        // Where the places are constants, this is the only check of their bounds.
+        let (mut words, mut values) =
+            ([record.words.get(places[RATES + COUNTS - 1])?; PASS_STEPS], [0; PASS_STEPS]);
         for_each_step!(step => {
             words[step] = record.words.get(places[step])?;
             // Acquire, this and the header: as in `Record::try_load`.
-            values[step] = direct.load(words[step]);
+            values[step] = direct.glance(words[step]);
         });
         let [a, b, c, d] = values;
         if Header(record.header.load(Acquire)) == record.found {
@@ -70,10 +82,18 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         }
     }
 
+    /// Whether a whole load bears out the value that a step's word seemed to have.
+    #[inline(always)]
+    pub(crate) fn is_steady(&self, step: usize) -> bool {
+        // Acquire: as in `Record::try_load`.
+        self.words[step].load(Acquire) == self.values[step]
+    }
+
     #[inline(always)]
     pub(crate) fn commit(
         &self,
         rules: &PassRules,
+        known: Known,
         now: Now,
         cost: u64,
         receipts: &mut [Receipt; PASS_STEPS],
@@ -82,14 +102,20 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         for_each_step!(step => {
             let charged = match step.checked_sub(RATES) {
                 None => rules.rates[step].try_charge(self.values[step], now.elapsed, cost),
+                Some(count) if known.counts_windows => rules.counts[count].try_window(self.values[step], now, cost),
                 Some(count) => rules.counts[count].try_charge(self.values[step], now, cost),
             };
             let Some(charged) = charged else { return Passed::Declined };
             (next[step], receipts[step]) = charged;
         });
         for_each_step!(step => {
-            // SeqCst: as in `Record::swap`.
-            if !self.direct.swap(self.words[step], self.values[step], next[step]) {
+            let (word, old, new) = (self.words[step], self.values[step], next[step]);
+            let low_half_is_enough = match step.checked_sub(RATES) {
+                None => known.is_lone && (old ^ new) >> 64 == 0,
+                Some(count) => known.counts_windows || rules.counts[count].is_window(),
+            };
+            // SeqCst, both: as in `Record::swap`.
+            if !(if low_half_is_enough { self.direct.swap_low(word, old, new) } else { self.direct.swap(word, old, new) }) {
                 return Passed::Lost { charged: step };
             }
         });

@@ -1,6 +1,7 @@
 //! One shard of an index: a small hash table of places, read without a lock and written under one.
 
 use super::arena::Place;
+use super::hash::Hash;
 use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, Relaxed, Release};
 
 /// Tests use tiny shards, which overflow and split all the time.
@@ -19,20 +20,16 @@ const LOW_BITS: u64 = 0x0000_0101_0101_0101;
 const HIGH_BITS: u64 = LOW_BITS << 7;
 const ONE_OVERFLOW: u64 = 1 << (8 * SLOTS);
 
-/// A key's hash. Its low bits choose the shard, and its high bits the group and the tag.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Hash(pub(super) u64);
-
 impl Hash {
     #[inline(always)]
     fn home(self) -> usize {
-        (self.0 >> 48) as usize % GROUPS
+        usize::from(self.within_shard().0) % GROUPS
     }
 
     #[inline(always)]
     fn tag(self) -> u8 {
         // Never 1, which `Tags::matching` could take a free slot for.
-        ((self.0 >> 56) as u8).max(2)
+        self.within_shard().1.max(2)
     }
 }
 

@@ -4,14 +4,14 @@
 //! a cache line.
 
 use super::arena::{Arena, FreeList, Place};
+use super::hash::{Hash, Hasher};
 use super::index::{Full, Index};
 use super::record::{Header, Record};
-use super::shard::Hash;
+
 use crate::key::{KeyBuf, WIDE_WORDS};
 use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, AtomicU128, Relaxed, Release};
-use ahash::RandomState;
+
 use crossbeam_utils::CachePadded;
-use std::hash::{BuildHasher, Hasher};
 
 /// Records are carved in batches, so that new keys rarely meet at the arena's lock.
 const BATCH: usize = if cfg!(ratewell_loom) { 1 } else { 32 };
@@ -26,7 +26,7 @@ struct Head<const KEY: usize> {
 pub(super) struct Table<const KEY: usize> {
     index: Index,
     records: Arena,
-    hasher: RandomState,
+    hasher: Hasher,
     words: usize,
     churn: CachePadded<Churn>,
 }
@@ -44,7 +44,7 @@ struct Churn {
 
 impl<const KEY: usize> Table<KEY> {
     /// `words` is at most `MAX_WORDS`.
-    pub(super) fn new(words: usize, hasher: RandomState) -> Self {
+    pub(super) fn new(words: usize, hasher: Hasher) -> Self {
         let churn = Churn {
             free: FreeList::new(),
             end: AtomicU32::new(0),
@@ -69,16 +69,7 @@ impl<const KEY: usize> Table<KEY> {
 
     #[inline(always)]
     pub(super) fn hash(&self, key: &KeyBuf) -> Hash {
-        let [a, b, c, d, e] = key.words().map(u128::from);
-        let mut hasher = self.hasher.build_hasher();
-        if KEY == 1 {
-            hasher.write_u64(a as u64);
-        } else {
-            hasher.write_u128(a | b << 64);
-            hasher.write_u128(c | d << 64);
-            hasher.write_u128(e | u128::from(key.form()) << 64);
-        }
-        Hash(hasher.finish())
+        if KEY == 1 { self.hasher.narrow(key) } else { self.hasher.wide(key) }
     }
 
     /// `place` comes from this table's index, its free list, or below its `end`.

@@ -1,4 +1,4 @@
-//! The three instructions of a decision, issued with no call around them.
+//! The instructions of a decision, issued with no call around them.
 //!
 //! On x86-64, `portable-atomic` and `quanta` choose theirs at run time, behind calls that cost a
 //! lane more than all its arithmetic. A [`Direct`] is the proof that the choice was made once.
@@ -10,16 +10,24 @@ use super::AtomicU128;
 pub(crate) struct Direct(());
 
 impl Direct {
-    /// An Acquire load.
+    /// Acquire loads of the word's two halves, which another thread may come between. So it is a
+    /// value to try a swap with, and nothing to decide on until a swap or a load bears it out.
     #[inline(always)]
-    pub(crate) fn load(self, word: &AtomicU128) -> u128 {
-        machine::load(self, word)
+    pub(crate) fn glance(self, word: &AtomicU128) -> u128 {
+        machine::glance(self, word)
     }
 
     /// A SeqCst compare-and-swap, which says whether it succeeded.
     #[inline(always)]
     pub(crate) fn swap(self, word: &AtomicU128, old: u128, new: u128) -> bool {
         machine::swap(self, word, old, new)
+    }
+
+    /// Like `swap`, for values with the same high half, which it neither compares nor writes. On
+    /// x86-64 it takes less than half the time.
+    #[inline(always)]
+    pub(crate) fn swap_low(self, word: &AtomicU128, old: u128, new: u128) -> bool {
+        machine::swap_low(self, word, old, new)
     }
 
     /// What `counter.raw()` gives, if [`reads`](Self::reads) is true of it. With none, any number.
@@ -57,13 +65,30 @@ mod machine {
 
     // The callers of `Direct` name the partners of these orderings.
     #[inline(always)]
-    pub(super) fn load(_: Direct, word: &AtomicU128) -> u128 {
+    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
         word.load(Acquire)
     }
 
     #[inline(always)]
     pub(super) fn swap(_: Direct, word: &AtomicU128, old: u128, new: u128) -> bool {
         word.compare_exchange(old, new, SeqCst, Acquire).is_ok()
+    }
+
+    /// It ignores the high half just as the instruction does, so that loom checks the same protocol.
+    #[inline(always)]
+    pub(super) fn swap_low(_: Direct, word: &AtomicU128, mut old: u128, new: u128) -> bool {
+        loop {
+            match word.compare_exchange(
+                old,
+                old >> 64 << 64 | u128::from(new as u64),
+                SeqCst,
+                Acquire,
+            ) {
+                Ok(_) => return true,
+                Err(found) if found as u64 == old as u64 => old = found,
+                Err(_) => return false,
+            }
+        }
     }
 
     #[inline(always)]
@@ -83,35 +108,24 @@ mod machine {
 mod machine {
     use super::{AtomicU128, Direct};
     use std::arch::asm;
-    use std::arch::x86_64::{__cpuid, _rdtsc};
-    use std::sync::LazyLock;
+    use std::arch::x86_64::_rdtsc;
 
     pub(super) fn is_supported() -> bool {
-        static SUPPORTED: LazyLock<bool> = LazyLock::new(|| {
-            #[allow(unused_unsafe, reason = "newer compilers know that it is safe")]
-            // SAFETY: every x86-64 processor answers leaf 0.
-            let vendor = unsafe { __cpuid(0) }.ebx.to_le_bytes();
-            // Intel and AMD promise that 16 aligned bytes load atomically wherever they have AVX.
-            let loads = matches!(&vendor, b"Genu" | b"Auth") && is_x86_feature_detected!("avx");
-            // The other accesses to these words must be the same instructions, and take no lock.
-            loads && is_x86_feature_detected!("cmpxchg16b") && AtomicU128::is_lock_free()
-        });
-        *SUPPORTED
+        // The other accesses to these words must take no lock either.
+        is_x86_feature_detected!("cmpxchg16b") && AtomicU128::is_lock_free()
     }
 
     #[inline(always)]
-    pub(super) fn load(_: Direct, word: &AtomicU128) -> u128 {
+    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
         let (low, high): (u64, u64);
-        // SAFETY: the word is valid and aligned to 16, and a `Direct` means that the load is
-        // atomic. Every x86 load acquires, and the compiler moves no access across the block.
+        // SAFETY: the word is valid and aligned, so each half loads atomically. Every x86 load
+        // acquires, and the compiler moves no access across the block.
         unsafe {
             asm!(
-                "movdqa {both}, [{word}]",
-                "movq {low}, {both}",
-                "pextrq {high}, {both}, 1",
+                "mov {low}, [{word}]",
+                "mov {high}, [{word} + 8]",
                 word = in(reg) word.as_ptr(),
-                both = out(xmm_reg) _,
-                low = lateout(reg) low,
+                low = out(reg) low,
                 high = lateout(reg) high,
                 options(nostack, preserves_flags),
             );
@@ -121,24 +135,46 @@ mod machine {
 
     #[inline(always)]
     pub(super) fn swap(_: Direct, word: &AtomicU128, old: u128, new: u128) -> bool {
-        let swapped: u64;
         // SAFETY: the word is valid and aligned to 16, and a `Direct` means that the instruction
         // exists. It is a full barrier. The compiler reserves rbx, so the block puts it back.
         unsafe {
             asm!(
                 "xchg rsi, rbx",
                 "lock cmpxchg16b [rdi]",
-                "sete cl",
                 "mov rbx, rsi",
+                "jne {lost}",
                 in("rdi") word.as_ptr(),
-                inout("rsi") new as u64 => _,
-                inout("rcx") (new >> 64) as u64 => swapped,
-                inout("rax") old as u64 => _,
-                inout("rdx") (old >> 64) as u64 => _,
+                in("rsi") new as u64,
+                in("rcx") (new >> 64) as u64,
+                in("rax") old as u64,
+                in("rdx") (old >> 64) as u64,
+                lateout("rsi") _,
+                lateout("rax") _,
+                lateout("rdx") _,
+                lost = label { return false },
                 options(nostack),
             );
         }
-        swapped as u8 != 0
+        true
+    }
+
+    #[inline(always)]
+    pub(super) fn swap_low(_: Direct, word: &AtomicU128, old: u128, new: u128) -> bool {
+        // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
+        // to each other whatever their widths, and each is a full barrier.
+        unsafe {
+            asm!(
+                "lock cmpxchg [{word}], {new}",
+                "jne {lost}",
+                word = in(reg) word.as_ptr(),
+                new = in(reg) new as u64,
+                in("rax") old as u64,
+                lateout("rax") _,
+                lost = label { return false },
+                options(nostack),
+            );
+        }
+        true
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
 use super::*;
 use crate::algorithm::boost::{Boosted, View, refund_pool};
-use crate::algorithm::window::{self, Schedule, TAG_SHIFT, Tally};
+use crate::algorithm::window::{self, Schedule, Tally};
 use crate::algorithm::{Receipt, Refusal};
 use crate::bounds::UNLIMITED;
 
@@ -69,7 +69,8 @@ fn it_waits_for_the_next_window_or_for_the_pool_to_lapse() {
 
 #[test]
 fn a_refund_goes_to_the_sustained_count_first() {
-    let (words, receipt) = charged([tagged(TAG_SHIFT); 2], 1_000, 17);
+    let (words, receipt) =
+        charged([Tally { tag: 99_999, ..Tally::default() }.word(); 2], 1_000, 17);
     assert_eq!(Tally::of(receipt.0).tag, Tally::of(words[0]).tag);
     let refunded =
         |units| [window::refund(words[0], receipt, units), refund_pool(words[1], receipt, units)];
@@ -80,7 +81,7 @@ fn a_refund_goes_to_the_sustained_count_first() {
 fn a_refund_goes_only_to_the_pool_that_was_charged() {
     let (words, receipt) = charged([0; 2], 1_000, 15);
     assert_eq!(Tally::of(refund_pool(words[1], receipt, 3)).count, 12);
-    for pool in [words[1] + (1 << TAG_SHIFT), charged(words, 1_100, 3).0[1]] {
+    for pool in [Tally::of(words[1]).retagged().word(), charged(words, 1_100, 3).0[1]] {
         assert_eq!(refund_pool(pool, receipt, 3), pool);
     }
     let (_, sustained_only) = charged(words, 1_000, 2);

@@ -1,7 +1,7 @@
 use super::*;
 use crate::algorithm::count::Count;
 use crate::algorithm::gcra::Gcra;
-use crate::algorithm::window::Schedule;
+use crate::algorithm::window::{Schedule, Tally};
 use crate::algorithm::*;
 use crate::bounds::{MAX_COUNT, UNLIMITED};
 
@@ -48,7 +48,7 @@ fn the_quick_step_of_gcra_is_the_full_one_while_the_rate_stays() {
 #[test]
 fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
     let schedule = Schedule::every(100);
-    let empty = tagged(crate::algorithm::window::TAG_SHIFT);
+    let empty = Tally { tag: 99_999, ..Tally::default() }.word();
     let (word, _) = schedule.open(empty, stepped(0, 1_050), STEADY).charge(5, 3).unwrap();
     for now in [stepped(0, 900), stepped(0, 1_099)] {
         assert_same(&window(5), word, now, |cost| schedule.open(word, now, STEADY).charge(5, cost));

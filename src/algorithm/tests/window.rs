@@ -1,5 +1,5 @@
 use super::*;
-use crate::algorithm::window::{Schedule, TAG_SHIFT, Tally, refund};
+use crate::algorithm::window::{Schedule, Tally, refund};
 use crate::algorithm::{Charged, MAX_MARK, Refusal};
 use crate::bounds::{MAX_COUNT, MAX_TIME, UNLIMITED};
 use crate::limit::Period;
@@ -32,10 +32,8 @@ fn every_field_has_its_own_bits() {
         assert_eq!(Tally::of(tally.word()), tally);
     }
     assert_eq!(Tally::of(u128::MAX).word(), u128::MAX);
-    assert_eq!(
-        Tally::of(u128::MAX).reopened(7, 2),
-        Tally { end: 7, era: 2, tag: (1 << 17) - 1, ..none }
-    );
+    assert_eq!(Tally { tag: 8, ..none }.reopened(7, 2).tag, 9);
+    assert_eq!(Tally::of(u128::MAX).reopened(7, 2), Tally { end: 7, era: 2, tag: 0, ..none });
 }
 
 #[test]
@@ -71,7 +69,8 @@ fn it_saturates_and_refunds_only_what_it_added() {
 fn a_refund_goes_only_to_the_window_and_tag_that_were_charged() {
     let (word, receipt) = charge(0, at(1_050), STEADY, 5).unwrap();
     assert_eq!(refund(word, receipt, 2), three());
-    for other in [word + (1 << TAG_SHIFT), charge(word, at(1_100), STEADY, 5).unwrap().0] {
+    for other in [Tally::of(word).retagged().word(), charge(word, at(1_100), STEADY, 5).unwrap().0]
+    {
         assert_eq!(refund(other, receipt, 2), other);
     }
 }

@@ -1,7 +1,6 @@
 //! What a lane charged: all that a tab needs, in a few words. Most grants never read it.
 
-use super::Trip;
-use super::travel::Charge;
+use super::{Charge, Trip};
 use crate::algorithm::{Receipt, Rule};
 use crate::key::KeyBuf;
 use crate::ledger::{Ledger, Tab};
@@ -55,18 +54,9 @@ impl From<RateBrief> for Brief {
 impl Brief {
     #[inline(always)]
     pub(crate) fn new(key: KeyBuf, mark: LaneMark, trip: &Trip<'_>, charge: &Charge) -> Self {
-        // Word by word: as one block it is copied twice, out of line with the stores that made it.
-        let [a, b, c, d] = charge.receipts;
+        let Charge { at, receipts } = charge.apart();
         let (identity, plan) = (trip.record.identity(), trip.plan as u32);
-        Self {
-            key,
-            identity,
-            cost: trip.cost,
-            at: charge.at,
-            bucket: mark.bucket,
-            plan,
-            receipts: [a, b, c, d],
-        }
+        Self { key, identity, cost: trip.cost, at, bucket: mark.bucket, plan, receipts }
     }
 
     /// The same charges, as the ledger's full way would have recorded them.

@@ -7,10 +7,10 @@ mod brief;
 mod travel;
 
 pub(crate) use brief::{Brief, LaneMark, RateBrief};
-pub(crate) use travel::{Halt, Outcome, Trip, by_shape};
+pub(crate) use travel::{Charge, Halt, Outcome, Trip, by_shape};
 
 use super::{Counters, Ledger, Meter, Program, Shared, Step};
-use crate::algorithm::Rule;
+use crate::algorithm::{Now, Rule};
 use crate::clock::Counter;
 use crate::key::KeyBuf;
 use crate::name::{Name, NameId};
@@ -26,11 +26,11 @@ pub(crate) struct Lane {
     pub(crate) store: Arc<Store>,
     pub(crate) subject: NameId,
     pub(crate) mark: LaneMark,
-    /// How many rates and counts its pass has, if it has one.
-    pub(crate) shape: Option<(usize, usize)>,
+    /// How many rates and windows it has, if those are all its limits and their words come first.
+    pub(crate) plain_shape: Option<(usize, usize)>,
     /// Whether it is one GCRA limit, in the first word, and nothing is counted, which `try_rate` needs.
     pub(crate) is_bare_rate: bool,
-    travel: fn(&Self, &Trip<'_>) -> Outcome,
+    travel: fn(&Self, &Trip<'_>, &Now) -> Outcome,
     direct: Direct,
     counter: Counter,
     shared: Arc<Shared>,
@@ -69,6 +69,8 @@ fn pass_rules(steps: &[(usize, &Step)], plan: usize) -> Option<PassRules> {
 impl Lane {
     pub(super) fn of(ledger: &Ledger, bucket: usize, program: &Program) -> Option<Self> {
         let is_rate = |(_, step): &(usize, &Step)| matches!(step.meter.rules[0], Rule::Gcra(_));
+        let is_window =
+            |(_, step): &(usize, &Step)| matches!(step.meter.rules[0], Rule::Window { .. });
         let mut counted: Vec<_> = program
             .steps
             .iter()
@@ -90,6 +92,7 @@ impl Lane {
             (0..terms.plans.len()).map(|plan| pass_rules(&counted, plan)).collect();
         let rates = counted.iter().filter(|step| is_rate(step)).count().min(PASS_RATES);
         let shape = plans.as_ref().map(|_| (rates, counted.len() - rates));
+        let is_in_order = counted.iter().enumerate().all(|(place, (_, step))| step.first == place);
         let mut plans = plans.into_iter().flatten();
         let step = |&(index, step): &(usize, &Step)| LaneStep {
             meter: Arc::clone(&step.meter),
@@ -102,10 +105,8 @@ impl Lane {
             store: Arc::clone(store),
             subject: subject.id(),
             mark: LaneMark { bucket: bucket as u32, holds_permits },
-            is_bare_rate: shape == Some((1, 0))
-                && counted[0].1.first == 0
-                && program.counters.is_none(),
-            shape,
+            is_bare_rate: shape == Some((1, 0)) && is_in_order && program.counters.is_none(),
+            plain_shape: shape.filter(|_| is_in_order && counted[rates..].iter().all(is_window)),
             travel: by_shape!(shape, Self::pass_and_finish, Self::walk),
             direct,
             counter: ledger.shared.timer.counter(),
@@ -119,12 +120,6 @@ impl Lane {
             assignment: program.assignment.map(|(_, word)| word),
             counters: program.counters.clone(),
         })
-    }
-
-    /// Whether a key's plan or max can depend on the time, so that `plan_for` needs a reading.
-    #[inline(always)]
-    pub(crate) fn has_terms_by_key(&self, ledger: &Ledger) -> bool {
-        self.assignment.is_some() || ledger.shared.has_overrides()
     }
 
     /// The plan of a key whose request names none or `named`, unless the key has an override.

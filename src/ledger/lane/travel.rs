@@ -3,8 +3,13 @@
 use super::Lane;
 use crate::algorithm::{Now, Receipt, Refusal};
 use crate::denied::Denied;
-use crate::store::{self, Claim, Claims, PASS_STEPS, Pass, Passed, Record, Setback, Verdict};
+use crate::store::{
+    self, Claim, Claims, Known, PASS_STEPS, Pass, Passed, Record, Setback, Verdict,
+};
 use crate::sync::Backoff;
+
+/// The places of a plain lane.
+const IN_ORDER: [usize; PASS_STEPS] = [0, 1, 2, 3];
 
 /// A request for a lane.
 #[derive(Clone, Copy)]
@@ -13,8 +18,6 @@ pub(crate) struct Trip<'a> {
     pub(crate) plan: usize,
     /// Not 0.
     pub(crate) cost: u64,
-    /// A reading to use. Without one the clock is read after the words, so none is newer than it.
-    pub(crate) earlier: Option<&'a Now>,
 }
 
 /// What a lane charged.
@@ -24,20 +27,12 @@ pub(crate) struct Charge {
     pub(super) receipts: [Receipt; PASS_STEPS],
 }
 
-/// Where a pass stopped.
+/// Why a pass did not admit.
 pub(crate) enum Halt {
-    /// Something has happened to the record.
-    Unread,
-    /// The counter gave no reading.
-    Untimed,
-    Declined {
-        now: Now,
-        words: [u128; PASS_STEPS],
-    },
-    Lost {
-        charged: usize,
-        charge: Charge,
-    },
+    /// Nothing was written. Go on with `decline`.
+    Declined,
+    /// A swap lost a race after so many limits were charged. Go on with `resume`.
+    Lost { charged: usize, charge: Charge },
 }
 
 pub(crate) enum Outcome {
@@ -48,6 +43,14 @@ pub(crate) enum Outcome {
 }
 
 impl Charge {
+    /// A copy made word by word. As one block it would be kept in memory, and read back out of
+    /// line with the stores that made it.
+    #[inline(always)]
+    pub(crate) fn apart(&self) -> Self {
+        let [a, b, c, d] = self.receipts;
+        Self { at: self.at, receipts: [a, b, c, d] }
+    }
+
     #[inline(always)]
     fn empty(now: Now) -> Self {
         Self { at: now.elapsed, receipts: [Receipt::default(); PASS_STEPS] }
@@ -76,7 +79,7 @@ impl<'a> Claims<'a> for (&'a Lane, &Trip<'a>) {
 
     #[inline(always)]
     fn get(self, step: usize) -> Option<Claim<'a>> {
-        let (lane, &Trip { record, plan, cost, .. }) = self;
+        let (lane, &Trip { record, plan, cost }) = self;
         let rule = &lane.steps[step].meter.rules[plan];
         Some(Claim {
             cost,
@@ -91,15 +94,21 @@ impl<'a> Claims<'a> for (&'a Lane, &Trip<'a>) {
 }
 
 impl Lane {
+    /// A reading for `pass` alone.
     #[inline(always)]
-    pub(crate) fn now(&self) -> Now {
-        self.counter.try_now().unwrap_or_else(|| self.shared.timer.now())
+    pub(crate) fn try_now(&self) -> Option<Now> {
+        self.counter.try_now()
     }
 
-    /// Decides, and counts the decision.
     #[inline(always)]
-    pub(crate) fn travel(&self, trip: &Trip<'_>) -> Outcome {
-        (self.travel)(self, trip)
+    pub(crate) fn now(&self) -> Now {
+        self.shared.timer.now()
+    }
+
+    /// Decides, and counts the decision. `now` was read after the record was found.
+    #[inline(always)]
+    pub(crate) fn travel(&self, trip: &Trip<'_>, now: &Now) -> Outcome {
+        (self.travel)(self, trip, now)
     }
 
     /// The pass of a lane that `is_bare_rate`, small enough to inline. It gives the time and the
@@ -108,20 +117,26 @@ impl Lane {
     pub(crate) fn try_rate(
         &self,
         record: Record<'_>,
+        is_keyless: bool,
         cost: u64,
     ) -> Option<Result<(u64, Receipt), Refusal>> {
-        let pass = Pass::<1, 0>::load(self.direct, record, &[0; PASS_STEPS])?;
+        let pass = Pass::<1, 0>::load(self.direct, record, &IN_ORDER)?;
         let now = self.counter.try_elapsed()?;
         let mut receipts = [Receipt::default(); PASS_STEPS];
         match pass.commit(
             &self.first_plan,
+            Known {
+                is_lone: is_keyless && self.first_plan.rates[0].fits_half_a_word(),
+                counts_windows: true,
+            },
             Now { elapsed: now, wall: 0, era: 0 },
             cost,
             &mut receipts,
         ) {
             Passed::Admitted => Some(Ok((now, receipts[0]))),
             Passed::Declined => {
-                self.first_plan.rates[0].try_test(pass.values[0], now, cost)?.err().map(Err)
+                let tested = self.first_plan.rates[0].try_test(pass.values[0], now, cost)?;
+                tested.err().filter(|_| pass.is_steady(0)).map(Err)
             }
             Passed::Lost { .. } => {
                 Backoff::default().pause();
@@ -136,54 +151,55 @@ impl Lane {
         Denied::refused(self.steps[0].name, self.first_plan.rates[0].burst(), refusal)
     }
 
-    /// One straight pass, for a lane of this shape. If it does not admit, `finish` takes over.
+    /// One straight pass, for a lane of this shape. It only ever admits, and only on words that
+    /// are in use, so `now` may be from before the record was found. It `is_plain` if the lane
+    /// has a `plain_shape`.
     #[inline(always)]
     pub(crate) fn pass<const RATES: usize, const COUNTS: usize>(
         &self,
         trip: Trip<'_>,
+        now: Now,
+        is_plain: bool,
     ) -> Result<Charge, Halt> {
+        let places = if is_plain { &IN_ORDER } else { &self.places };
         let rules =
             trip.plan.checked_sub(1).map_or(&self.first_plan, |other| &self.other_plans[other]);
-        let pass = Pass::<RATES, COUNTS>::load(self.direct, trip.record, &self.places)
-            .ok_or(Halt::Unread)?;
-        let now = match trip.earlier {
-            Some(&now) => now,
-            None => self.counter.try_now().ok_or(Halt::Untimed)?,
-        };
-        let mut receipts = [Receipt::default(); PASS_STEPS];
-        match pass.commit(rules, now, trip.cost, &mut receipts) {
+        let pass =
+            Pass::<RATES, COUNTS>::load(self.direct, trip.record, places).ok_or(Halt::Declined)?;
+        let mut charge = Charge::empty(now);
+        match pass.commit(
+            rules,
+            Known { is_lone: false, counts_windows: is_plain },
+            now,
+            trip.cost,
+            &mut charge.receipts,
+        ) {
             Passed::Admitted => {
                 self.count_admitted();
-                Ok(Charge { at: now.elapsed, receipts })
+                Ok(charge)
             }
-            Passed::Declined => Err(Halt::Declined { now, words: pass.values }),
-            Passed::Lost { charged } => {
-                Err(Halt::Lost { charged, charge: Charge { at: now.elapsed, receipts } })
-            }
+            Passed::Declined => Err(Halt::Declined),
+            Passed::Lost { charged } => Err(Halt::Lost { charged, charge }),
         }
     }
 
     pub(super) fn pass_and_finish<const RATES: usize, const COUNTS: usize>(
         &self,
         trip: &Trip<'_>,
+        now: &Now,
     ) -> Outcome {
-        self.pass::<RATES, COUNTS>(*trip)
-            .map_or_else(|halt| self.finish(trip, &halt), Outcome::Admitted)
+        match self.pass::<RATES, COUNTS>(*trip, *now, false) {
+            Ok(charge) => Outcome::Admitted(charge),
+            Err(Halt::Declined) => self.decline(trip),
+            Err(Halt::Lost { charged, charge }) => self.resume(trip, charged, charge),
+        }
     }
 
-    #[inline(never)]
-    pub(crate) fn finish(&self, trip: &Trip<'_>, halt: &Halt) -> Outcome {
-        match *halt {
-            Halt::Unread => self.walk(trip),
-            Halt::Untimed => {
-                self.travel(&Trip { earlier: Some(&self.shared.timer.now()), ..*trip })
-            }
-            Halt::Declined { now, ref words } => self.decline(trip, now, words),
-            Halt::Lost { charged, charge } => {
-                Backoff::default().pause();
-                self.commit(trip, self.now(), charged, charge)
-            }
-        }
+    #[cold]
+    pub(crate) fn resume(&self, trip: &Trip<'_>, charged: usize, charge: Charge) -> Outcome {
+        Backoff::default().pause();
+        let now = self.now();
+        self.commit(trip, now, charged, if charged == 0 { Charge::empty(now) } else { charge })
     }
 
     #[inline(always)]
@@ -193,30 +209,32 @@ impl Lane {
         }
     }
 
-    /// Names the denial from the words that a pass read, if they alone decide it.
-    #[inline(always)]
-    fn decline(&self, trip: &Trip<'_>, now: Now, words: &[u128; PASS_STEPS]) -> Outcome {
+    /// Names the denial from the limits' words, if they alone decide it. It reads the clock after
+    /// them, so that none is newer than the reading and the denial needs no confirming.
+    #[inline(never)]
+    pub(crate) fn decline(&self, trip: &Trip<'_>) -> Outcome {
+        let mut words = [0; PASS_STEPS];
+        for (word, &place) in words.iter_mut().zip(&self.places[..self.steps.len()]) {
+            let Ok(loaded) = trip.record.load(place) else { return Outcome::Left };
+            *word = loaded;
+        }
+        let now = self.now();
         let mut verdict = Verdict::default();
-        for (step, (lane_step, &word)) in self.steps.iter().zip(words).enumerate() {
+        for (step, (lane_step, &word)) in self.steps.iter().zip(&words).enumerate() {
             let rule = &lane_step.meter.rules[trip.plan];
             match rule.try_test(word, now, trip.cost) {
                 Some(Ok(())) => {}
                 Some(Err(refusal)) => verdict.add(step, lane_step.index, rule, refusal),
-                None => return self.commit(trip, now, 0, Charge::empty(now)),
+                None => return self.walk(trip, &now),
             }
         }
-        match (verdict.setback(), trip.earlier) {
-            (Some(setback), None) => self.set_back(trip, setback),
-            (Some(setback), Some(_)) => {
-                self.set_back(trip, setback.confirmed(now, &self.shared.timer))
-            }
-            (None, _) => self.commit(trip, now, 0, Charge::empty(now)),
-        }
+        verdict
+            .setback()
+            .map_or_else(|| self.walk(trip, &now), |setback| self.set_back(trip, setback))
     }
 
-    pub(super) fn walk(&self, trip: &Trip<'_>) -> Outcome {
-        let now = trip.earlier.copied().unwrap_or_else(|| self.now());
-        self.commit(trip, now, 0, Charge::empty(now))
+    pub(super) fn walk(&self, trip: &Trip<'_>, now: &Now) -> Outcome {
+        self.commit(trip, *now, 0, Charge::empty(*now))
     }
 
     #[inline(never)]
