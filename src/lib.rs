@@ -22,6 +22,8 @@ mod ledger;
 mod engine;
 mod limiter;
 
+mod wait;
+
 #[cfg(feature = "http")]
 pub mod http;
 
@@ -37,6 +39,7 @@ pub use limit::{Kind, Limit};
 pub use limiter::Limiter;
 pub use policy::Policy;
 pub use status::Status;
+pub use wait::Wait;
 
 #[cfg(doctest)]
 mod manual {
@@ -47,4 +50,7 @@ mod manual {
     #[cfg(all(feature = "axum", feature = "toml"))]
     #[doc = include_str!("../docs/http.md")]
     struct Http;
+    #[cfg(feature = "tokio")]
+    #[doc = include_str!("../docs/waiting.md")]
+    struct Waiting;
 }

@@ -180,6 +180,15 @@ impl Gcra {
         self.capacity >> 64 == 0
     }
 
+    /// Nanoseconds for `units` to drain at this rate, rounded down.
+    pub(crate) fn least_time_to_drain(&self, units: u128) -> u128 {
+        let ticks = units.saturating_mul(self.rate.per_unit.into());
+        ticks
+            .checked_div(self.rate.per_ns.into())
+            .unwrap_or(0)
+            .saturating_mul(1 << self.rate.shift())
+    }
+
     pub(crate) fn window(&self) -> u64 {
         self.window
     }

@@ -7,6 +7,7 @@ use crate::bounds::MAX_TIME;
 use crate::sync::{Acquire, AtomicU128, Mutex, Release};
 use std::fmt;
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
 /// A clock that moves only when it is told to, so that tests need not sleep. Clones share one time.
@@ -32,7 +33,8 @@ struct Shared {
     /// Elapsed time, wall time and the low two bits of the era, so that one load reads all three.
     reading: AtomicU128,
     eras: EraLog,
-    setting: Mutex<()>,
+    /// Those whom the next move wakes. It is held to move the clock.
+    sleepers: Mutex<Vec<Waker>>,
 }
 
 const TIME_BITS: u32 = MAX_TIME.count_ones();
@@ -47,7 +49,7 @@ impl ManualClock {
     pub fn new(wall: SystemTime) -> Self {
         let now = Now { elapsed: Now::ORIGIN, wall: unix_nanos(wall), era: 0 };
         let reading = AtomicU128::new(packed(now));
-        Self(Arc::new(Shared { reading, eras: EraLog::new(), setting: Mutex::new(()) }))
+        Self(Arc::new(Shared { reading, eras: EraLog::new(), sleepers: Mutex::new(Vec::new()) }))
     }
 
     /// The wall time.
@@ -74,9 +76,19 @@ impl ManualClock {
     }
 
     fn update(&self, change: impl FnOnce(Now) -> Now) {
-        let _setting = self.0.setting.lock();
+        let mut sleepers = self.0.sleepers.lock();
         // Release: pairs with the Acquire in `reading`, so that a reader sees the era's log.
         self.0.reading.store(packed(change(self.reading())), Release);
+        let woken = std::mem::take(&mut *sleepers);
+        drop(sleepers);
+        woken.into_iter().for_each(Waker::wake);
+    }
+
+    pub(super) fn wake_when_moved(&self, waker: &Waker) {
+        let mut sleepers = self.0.sleepers.lock();
+        if !sleepers.iter().any(|sleeper| sleeper.will_wake(waker)) {
+            sleepers.push(waker.clone());
+        }
     }
 
     pub(crate) fn reading(&self) -> Now {

@@ -9,6 +9,7 @@ pub use manual::ManualClock;
 use crate::algorithm::{Eras, Now};
 use crate::bounds::MAX_TIME;
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::SystemTime;
 use system::SystemClock;
 
@@ -80,6 +81,13 @@ impl Counter {
 }
 
 impl Timer {
+    /// If the clock is manual, has its next move wake `waker`. Says whether it is.
+    pub(crate) fn wake_when_moved(&self, waker: &Waker) -> bool {
+        let Self::Manual(clock) = self else { return false };
+        clock.wake_when_moved(waker);
+        true
+    }
+
     pub(crate) fn counter(&self) -> Counter {
         Counter(match self {
             Self::System(clock) => Arc::clone(clock),

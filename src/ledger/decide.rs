@@ -95,7 +95,12 @@ impl Ledger {
     pub(crate) fn peek(&self, request: &Request<'_>) -> Result<(), Denied> {
         let mut tab = Tab::default();
         self.open(request, &mut tab);
-        self.decide(&mut tab, Intent::Peek).map_err(|(denied, _)| denied)
+        self.peek_tab(&mut tab)
+    }
+
+    /// Peeks at an open tab, and records its plan on it.
+    pub(crate) fn peek_tab(&self, tab: &mut Tab) -> Result<(), Denied> {
+        self.decide(tab, Intent::Peek).map_err(|(denied, _)| denied)
     }
 
     /// The plan in force, given the records of the program's seats.

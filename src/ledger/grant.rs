@@ -61,7 +61,7 @@ enum Charges {
 
 impl Hold<'_> {
     #[inline(always)]
-    fn get(&self) -> &Arc<Ledger> {
+    pub(crate) fn get(&self) -> &Arc<Ledger> {
         match self {
             Self::Borrowed(ledger) => ledger,
             Self::Guard(ledger) => ledger,

@@ -22,7 +22,7 @@ pub use grant::{Grant, OwnedGrant};
 pub(crate) use lane::{Brief, Charge, Halt, Lane, Outcome, RateBrief, Trip, by_shape};
 pub use options::Options;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
-pub(crate) use signal::Signal;
+pub(crate) use signal::{Listener, Signal};
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
 #[cfg(feature = "tower")]
@@ -104,7 +104,7 @@ pub(crate) struct Program {
 pub(crate) struct Step {
     pub(crate) meter: Arc<Meter>,
     pub(crate) name: Name,
-    unit: NameId,
+    pub(crate) unit: NameId,
     pub(crate) shadow: bool,
     /// `None` for a limit that keeps no state.
     seat: Option<usize>,

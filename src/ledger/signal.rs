@@ -12,7 +12,7 @@ pub(crate) trait Listener: Any + Send + Sync {
 }
 
 pub(crate) struct Signal {
-    /// A waiter raises this, with SeqCst and a SeqCst fence, before the check that it sleeps on.
+    /// A waiter raises this, with SeqCst, before the check that it sleeps on.
     pub(crate) waiting: AtomicUsize,
     pub(crate) listener: OnceLock<Box<dyn Listener>>,
 }

@@ -1,0 +1,151 @@
+//! Sleeping between a waiter's turns, on a thread or in a task, for both doors.
+
+use super::Wait;
+use super::waiter::{Answer, Waiter};
+use crate::denied::Denied;
+use crate::engine::Engine;
+use crate::key::Key;
+use crate::ledger::{Grant, Hold, Request};
+use crate::limiter::Limiter;
+use std::borrow::Borrow;
+use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::thread::{self, Thread};
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+/// `ledger` gives the one in force, at each turn.
+fn on_thread<'a>(ledger: impl Fn() -> Hold<'a>, request: &Request<'_>, wait: Wait) -> Answer<'a> {
+    let mut waiter = match Waiter::arrive(ledger(), request, wait) {
+        Break(answer) => return answer,
+        Continue(waiter) => waiter,
+    };
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    loop {
+        match waiter.turn(ledger(), request, &waker) {
+            Break(answer) => return answer,
+            Continue(Some(sleep)) => thread::park_timeout(sleep),
+            Continue(None) => thread::park(),
+        }
+    }
+}
+
+#[cfg(feature = "tokio")]
+async fn in_task<'a>(
+    ledger: impl Fn() -> Hold<'a>,
+    request: &Request<'_>,
+    wait: Wait,
+) -> Answer<'a> {
+    use std::task::Poll;
+
+    let mut waiter = match Waiter::arrive(ledger(), request, wait) {
+        Break(answer) => return answer,
+        Continue(waiter) => waiter,
+    };
+    let mut timer = std::pin::pin!(None);
+    let turns = std::future::poll_fn(|context| {
+        match waiter.turn(ledger(), request, context.waker()) {
+            Break(answer) => return Poll::Ready(answer),
+            Continue(sleep) => timer.set(sleep.map(tokio::time::sleep)),
+        }
+        if timer.as_mut().as_pin_mut().is_some_and(|timer| timer.poll(context).is_ready()) {
+            context.waker().wake_by_ref();
+        }
+        Poll::Pending
+    });
+    turns.await
+}
+
+/// Waiting in line, instead of taking a denial. See [`Wait`].
+impl Limiter {
+    /// Like [`check`](Self::check), but waits its turn. Dropping the future gives up its place.
+    /// Unless the clock is manual, it needs a Tokio runtime with timers.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or the key's queue is full.
+    #[cfg(feature = "tokio")]
+    pub async fn wait<'k>(&self, key: impl Into<Key<'k>>, wait: Wait) -> Result<Grant<'_>, Denied> {
+        self.wait_n(key, 1, wait).await
+    }
+
+    /// Like [`wait`](Self::wait), for a request that costs `cost`.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or the key's queue is full.
+    #[cfg(feature = "tokio")]
+    pub async fn wait_n<'k>(
+        &self,
+        key: impl Into<Key<'k>>,
+        cost: u64,
+        wait: Wait,
+    ) -> Result<Grant<'_>, Denied> {
+        in_task(|| Hold::Borrowed(&self.ledger), &self.request(key.into(), cost), wait).await
+    }
+
+    /// Like [`check`](Self::check), but blocks the thread until its turn.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or the key's queue is full.
+    pub fn blocking_wait<'k>(
+        &self,
+        key: impl Into<Key<'k>>,
+        wait: Wait,
+    ) -> Result<Grant<'_>, Denied> {
+        self.blocking_wait_n(key, 1, wait)
+    }
+
+    /// Like [`blocking_wait`](Self::blocking_wait), for a request that costs `cost`.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or the key's queue is full.
+    pub fn blocking_wait_n<'k>(
+        &self,
+        key: impl Into<Key<'k>>,
+        cost: u64,
+        wait: Wait,
+    ) -> Result<Grant<'_>, Denied> {
+        on_thread(|| Hold::Borrowed(&self.ledger), &self.request(key.into(), cost), wait)
+    }
+}
+
+/// Waiting in line, behind requests with the same bucket and keys. See [`Wait`].
+impl Engine {
+    /// Like [`check`](Self::check), but waits its turn. Dropping the future gives up its place.
+    /// Unless the clock is manual, it needs a Tokio runtime with timers.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or its queue is full.
+    #[cfg(feature = "tokio")]
+    pub async fn wait<'r>(
+        &self,
+        request: impl Borrow<Request<'r>>,
+        wait: Wait,
+    ) -> Result<Grant<'_>, Denied> {
+        in_task(|| Hold::Guard(self.ledger()), request.borrow(), wait).await
+    }
+
+    /// Like [`check`](Self::check), but blocks the thread until its turn.
+    ///
+    /// # Errors
+    ///
+    /// If the request cannot pass in time, or its queue is full.
+    pub fn blocking_wait<'r>(
+        &self,
+        request: impl Borrow<Request<'r>>,
+        wait: Wait,
+    ) -> Result<Grant<'_>, Denied> {
+        on_thread(|| Hold::Guard(self.ledger()), request.borrow(), wait)
+    }
+}

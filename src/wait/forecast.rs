@@ -1,0 +1,106 @@
+//! The soonest that a request can pass, once those ahead of it have.
+//!
+//! It never errs late, so a wait that it rules out could not have succeeded, unless something is
+//! refunded or a caller ahead gives up. It knows nothing of when permits or stock come back.
+
+use super::queues::Demand;
+use crate::algorithm::{Now, Refusal, Rule};
+use crate::bounds::UNLIMITED;
+use crate::clock::Timer;
+use crate::denied::Denied;
+use crate::ledger::{Ledger, Tab};
+use crate::limit::Period;
+use crate::policy::Shape;
+use crate::store::{Claim, Gone, Stop};
+
+const HOUR: u64 = 3_600_000_000_000;
+
+/// The longest wait that any limit imposes, as the denial that it amounts to. `tab` has its plan.
+pub(super) fn soonest(
+    ledger: &Ledger,
+    tab: &Tab,
+    ahead: &Demand,
+    now: Now,
+) -> Option<(u64, Denied)> {
+    let program = &ledger.programs[tab.bucket];
+    let waits =
+        program.steps.iter().filter(|step| !step.shadow && tab.cost_of(step) > 0).filter_map(
+            |step| {
+                let (requests, cost) = ahead.in_unit(step.unit);
+                let shape = &ledger.terms().limits[step.meter.index].shape;
+                let wait = |claim: Claim<'_>| {
+                    let total = if claim.rule.ignores_cost() {
+                        u128::from(requests) + 1
+                    } else {
+                        cost + u128::from(tab.cost_of(step))
+                    };
+                    let wait = time_to_admit(claim, shape, total, now, &ledger.shared.timer)?;
+                    Ok((u64::try_from(wait).unwrap_or(u64::MAX), claim.rule.max()))
+                };
+                let (wait, max) =
+                    ledger.inspect(&step.meter, tab.plan, tab.key_of(program, step)?, now, wait);
+                Some((wait, Denied::refused(step.name, max, Refusal::After(wait))))
+            },
+        );
+    waits.rev().max_by_key(|&(wait, _)| wait)
+}
+
+/// Nanoseconds until the limit can have admitted `total` units, in requests of any sizes.
+fn time_to_admit(
+    claim: Claim<'_>,
+    shape: &Shape,
+    total: u128,
+    now: Now,
+    timer: &Timer,
+) -> Result<u128, Gone> {
+    let max = claim.rule.max();
+    if matches!(max, 0 | UNLIMITED) {
+        return Ok(0);
+    }
+    let wait_for = |cost: u128| match (Claim { cost: cost as u64, ..claim }).test(now, timer) {
+        Err(Stop::Again) => Err(Gone),
+        Err(Stop::Refused(Refusal::After(wait))) => Ok(u128::from(wait)),
+        _ => Ok(0),
+    };
+    // Whole lots of `max`, each taking a `length` of its own, after the rest has passed.
+    let in_lots = |length: u64| {
+        let lots = (total - 1) / u128::from(max);
+        Ok(wait_for(total - lots * u128::from(max))? + lots.saturating_mul(length.into()))
+    };
+    // What does not fit in this window takes later ones, which hold `each`.
+    let in_windows = |fits_now: fn(u64, u64) -> u64, each: u64, length: u64| {
+        let Some(gauge) = claim.gauge(now, timer)? else { return Ok(0) };
+        let later =
+            total.saturating_sub(fits_now(gauge.max, gauge.used).into()).div_ceil(each.into());
+        Ok(later.checked_sub(1).map_or(0, |whole| {
+            whole.saturating_mul(length.into()).saturating_add(gauge.reset.unwrap_or(0).into())
+        }))
+    };
+    match (claim.rule, shape) {
+        (Rule::Gcra(gcra), _) => {
+            let at_once = total.min(max.into());
+            Ok(wait_for(at_once)?.saturating_add(gcra.least_time_to_drain(total - at_once)))
+        }
+        (&Rule::SlidingLog { window, .. }, _) => in_lots(window),
+        (&Rule::Interval { every }, _) => in_lots(every),
+        // The previous window's share wanes, so this one may yet admit a whole max.
+        (&Rule::SlidingCounter { window, .. }, _) => in_windows(|max, _| max, max, window),
+        (_, &Shape::Fixed { window, boost }) => {
+            in_windows(u64::saturating_sub, max * boost.map_or(1, |boost| boost.times), window)
+        }
+        (_, &Shape::Calendar { period, .. }) => {
+            in_windows(u64::saturating_sub, max, shortest(period))
+        }
+        _ => Ok(0),
+    }
+}
+
+/// With two hours off for a change of the clocks.
+fn shortest(period: Period) -> u64 {
+    let days = match period {
+        Period::Day => 1,
+        Period::Week => 7,
+        Period::Month => 28,
+    };
+    (24 * days - 2) * HOUR
+}
