@@ -26,6 +26,10 @@ mod wait;
 
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "metrics")]
+mod metrics;
+#[cfg(feature = "snapshot")]
+pub mod snapshot;
 
 pub use clock::{Clock, ManualClock};
 pub use denied::{Denied, Reason};

@@ -4,7 +4,8 @@
 //! cargo run --release --example server [audio|events|memory|payments|speech|FILE]
 //! ```
 //!
-//! `PORT` sets the port on loopback: 3000 by default, or any free one if it is 0.
+//! `PORT` sets the port on loopback: 3000 by default, or any free one if it is 0. `STATE` names
+//! a file that keeps the quotas across a restart.
 
 mod app;
 
@@ -29,12 +30,17 @@ async fn run() -> Result<(), Failure> {
     let port = port.parse().map_err(|_| format!("PORT must be 0 to 65535, not {port:?}"))?;
 
     let stop = stop_signal()?;
-    let server = Server::bind(Config { port, ..Config::new(&policy) }).await?;
+    let server = Server::bind(Config {
+        port,
+        state: env::var_os("STATE").map(Into::into),
+        ..Config::new(&policy)
+    })
+    .await?;
     let url = format!("http://{}", server.address);
     let curl = "curl -H 'Authorization: Bearer my-key'";
     println!("Serving the {policy} policy on {url}. Repeat this until it gets a 429:\n");
     println!("  {curl} -i {url}{}\n", server.sample);
-    println!("The key's usage is at /v1/usage.");
+    println!("The key's usage is at /v1/usage, and Prometheus metrics at /metrics.");
     server.serve(stop).await
 }
 

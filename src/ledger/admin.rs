@@ -23,7 +23,7 @@ impl Ledger {
     }
 
     /// The stored form of a key of this limit. A global limit has one count, whatever the key.
-    fn key_in(&self, meter: &Meter, site: &Site, key: KeyBuf) -> KeyBuf {
+    pub(crate) fn key_in(&self, meter: &Meter, site: &Site, key: KeyBuf) -> KeyBuf {
         if self.spec(meter).subject.is_some() {
             site.store.stored_form(key)
         } else {

@@ -24,8 +24,6 @@ pub struct Usage {
     pub(crate) statuses: Vec<Status>,
     /// A bit for each of the bucket's shadow limits that would deny.
     pub(crate) shadowed: u64,
-    /// The wall time of the reading.
-    pub(crate) wall: u64,
 }
 
 impl Usage {
@@ -141,14 +139,7 @@ impl Ledger {
                 self.status_of(&step.meter, plan, tab.key_of(program, step)?, now)
             }),
         );
-        Usage {
-            policy: self.policy.clone(),
-            bucket: Some(tab.bucket),
-            plan,
-            statuses,
-            shadowed,
-            wall: now.wall,
-        }
+        Usage { policy: self.policy.clone(), bucket: Some(tab.bucket), plan, statuses, shadowed }
     }
 
     pub(super) fn usage_of_grant(&self, tab: &Tab) -> Usage {
@@ -208,14 +199,7 @@ impl Ledger {
             .meters_of(subject)
             .filter_map(|meter| self.status_of(meter, plan, &key, now))
             .collect();
-        Usage {
-            policy: self.policy.clone(),
-            bucket: None,
-            plan,
-            statuses,
-            shadowed: 0,
-            wall: now.wall,
-        }
+        Usage { policy: self.policy.clone(), bucket: None, plan, statuses, shadowed: 0 }
     }
 
     /// The keys of `subject` that have anything to remember, with their usage.

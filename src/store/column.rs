@@ -99,7 +99,7 @@ impl Column {
         self.longest_pause.store(pause, Relaxed);
     }
 
-    fn log<'a>(&self, record: Record<'a>, rings: &'a Rings) -> Option<Log<'a>> {
+    pub(super) fn log<'a>(&self, record: Record<'a>, rings: &'a Rings) -> Option<Log<'a>> {
         match self.format {
             Format::SlidingLog { window } => {
                 Some(Log { record: record.starting_at(self.first), rings, window })

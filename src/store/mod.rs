@@ -17,6 +17,8 @@ mod reclaim;
 mod record;
 #[allow(unsafe_code)]
 mod ring;
+#[cfg(feature = "snapshot")]
+mod saved;
 mod shard;
 #[allow(unsafe_code)]
 mod table;
@@ -28,6 +30,8 @@ pub(crate) use index::Full;
 pub(crate) use pass::{Known, PASS_RATES, PASS_STEPS, Pass, PassRules, Passed};
 pub(crate) use record::{Gone, Header, Record};
 pub(crate) use ring::Rings;
+#[cfg(feature = "snapshot")]
+pub(crate) use saved::{Saved, SavedWindow};
 
 use crate::algorithm::Now;
 use crate::clock::Timer;

@@ -54,5 +54,5 @@ fn every_case_gives_its_answers() {
         })
         .collect();
     assert!(!names.is_empty());
-    names.iter().filter(|name| !name.ends_with("restart")).for_each(|name| play(name));
+    names.iter().for_each(|name| play(name));
 }

@@ -9,6 +9,7 @@ mod keys;
 mod memory;
 mod real_clock;
 mod reload;
+mod seeing;
 mod settings;
 mod threads;
 

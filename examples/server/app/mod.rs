@@ -5,13 +5,16 @@ mod api;
 mod costs;
 mod policies;
 mod socket;
+mod state;
 
 use axum::routing::get;
 use axum::{Router, middleware};
 use policies::Page;
 use ratewell::http::RateLimitLayer;
+use ratewell::snapshot::Saver;
 use ratewell::{Clock, Engine, Options};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 use tokio::net::TcpListener;
 
@@ -24,6 +27,8 @@ pub(crate) struct Config {
     /// The name of a built-in policy, or a path.
     pub(crate) policy: String,
     pub(crate) port: u16,
+    /// A file to keep the quotas in.
+    pub(crate) state: Option<PathBuf>,
     pub(crate) clock: Clock,
     /// The time between the pieces of a memo's speech.
     pub(crate) pace: Duration,
@@ -32,7 +37,7 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn new(policy: &str) -> Self {
         let pace = Duration::from_millis(20);
-        Self { policy: policy.into(), port: 0, clock: Clock::default(), pace }
+        Self { policy: policy.into(), port: 0, state: None, clock: Clock::default(), pace }
     }
 }
 
@@ -44,6 +49,7 @@ pub(crate) struct Server {
     router: Router,
     engine: Engine,
     page: Page,
+    saver: Option<Saver>,
 }
 
 impl Server {
@@ -51,7 +57,7 @@ impl Server {
         let page = Page::open(&config.policy)?;
         // Only digests of the API keys are then stored, listed or saved.
         let options = Options::new().clock(config.clock).secret_keys();
-        let engine = Engine::with_options(page.policy.clone(), options.clone())?;
+        let (engine, saver) = state::open(&page.policy, &options, config.state.as_deref())?;
 
         let identify = engine.clone();
         let limits = RateLimitLayer::new(engine.clone())
@@ -62,12 +68,13 @@ impl Server {
             .layer(limits)
             .layer(middleware::from_fn_with_state(engine.clone(), costs::measure))
             // Routes that come after the layer are free.
-            .route("/v1/usage", get(accounts::usage).with_state(engine.clone()));
+            .route("/v1/usage", get(accounts::usage).with_state(engine.clone()))
+            .route("/metrics", get(state::metrics).with_state(engine.clone()));
 
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, config.port)).await;
         let listener = listener.map_err(|error| format!("port {}: {error}", config.port))?;
         let address = listener.local_addr()?;
-        Ok(Self { address, sample: page.sample, listener, router, engine, page })
+        Ok(Self { address, sample: page.sample, listener, router, engine, page, saver })
     }
 
     pub(crate) async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), Failure> {
@@ -83,6 +90,6 @@ impl Server {
         if tokio::time::timeout(GRACE, serving).await.is_err() {
             eprintln!("stopping with responses still under way");
         }
-        Ok(())
+        Ok(self.saver.map_or(Ok(()), Saver::stop)?)
     }
 }

@@ -33,6 +33,9 @@ pub(super) trait Backend {
     fn remove_override(&self, limit: &str, key: Key<'_>) -> Result<(), Error>;
     fn release(&self, limit: &str, key: Key<'_>, amount: u64) -> Result<(), Error>;
     fn reset(&self, limit: &str, key: Key<'_>) -> Result<(), Error>;
+
+    /// Goes on with a new engine, as after a deploy.
+    fn restart(&mut self, clock: &ManualClock) -> Result<(), Error>;
 }
 
 /// An engine in this process.
@@ -119,5 +122,13 @@ impl Backend for Local {
 
     fn reset(&self, limit: &str, key: Key<'_>) -> Result<(), Error> {
         self.engine.reset(limit, key)
+    }
+
+    fn restart(&mut self, clock: &ManualClock) -> Result<(), Error> {
+        let mut snapshot = Vec::new();
+        self.engine.save(&mut snapshot)?;
+        (self.engine, _) =
+            Engine::restore(self.engine.policy(), Options::new().clock(clock), &snapshot[..])?;
+        Ok(())
     }
 }

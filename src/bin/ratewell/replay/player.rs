@@ -89,6 +89,10 @@ impl<B: Backend> Player<B> {
                 backend.release(limit, self.key_in(limit, key)?, *amount)?;
             }
             Operation::Reset { limit, key } => backend.reset(limit, self.key_in(limit, key)?)?,
+            Operation::Restart => {
+                self.end_held()?;
+                self.backend.restart(&self.clock)?;
+            }
         }
         Ok(None)
     }

@@ -20,6 +20,7 @@ pub(crate) enum Operation {
     Override { limit: String, key: Option<String>, max: Option<u64>, until: Option<SystemTime> },
     Release { limit: String, key: Option<String>, amount: u64 },
     Reset { limit: String, key: Option<String> },
+    Restart,
 }
 
 pub(crate) struct Check {
@@ -80,12 +81,13 @@ impl Operation {
                 key: fields.optional("key", text)?,
                 amount: fields.required("amount", count)?,
             },
+            "restart" => Self::Restart,
             "reset" => Self::Reset {
                 limit: fields.required("limit", word)?,
                 key: fields.optional("key", text)?,
             },
             other => {
-                let known = "check, peek, finish, assign, override, release or reset";
+                let known = "check, peek, finish, assign, override, release, reset or restart";
                 return Err(format!("`op` must be {known}, not {other:?}"));
             }
         })

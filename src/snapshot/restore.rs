@@ -1,0 +1,242 @@
+//! Reading a snapshot into a new ledger, which is thrown away if the snapshot proves bad.
+
+use super::frames::Reader;
+use super::values::{self, ASSIGNMENTS, Heading, OVERRIDES};
+use crate::algorithm::Now;
+use crate::bounds::MAX_TIME;
+use crate::error::{Error, ErrorKind};
+use crate::key::KeyBuf;
+use crate::ledger::{Ledger, Meter, Options, Site};
+use crate::limit::Kind;
+use crate::name::{Name, NameId};
+use crate::policy::Policy;
+use crate::store::{MAX_WORDS, Saved};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io::Read;
+use std::time::{Duration, SystemTime};
+
+/// More plans or subjects than any policy has.
+const MAX_NAMES: u64 = 1 << 16;
+
+/// What came of restoring a snapshot.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Restored {
+    saved_at: Option<SystemTime>,
+    keys: usize,
+    dropped: Vec<Dropped>,
+}
+
+/// Something that a snapshot had, and the policy has no place for. It displays as a sentence.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dropped {
+    what: Loss,
+    name: String,
+    keys: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Loss {
+    Usage,
+    Overrides,
+    Plan,
+    PlansBy,
+}
+
+impl Restored {
+    /// When the snapshot was taken, or `None` if there was no file yet.
+    pub fn saved_at(&self) -> Option<SystemTime> {
+        self.saved_at
+    }
+
+    /// The keys stored, of all subjects.
+    pub fn keys(&self) -> usize {
+        self.keys
+    }
+
+    /// What was left out because the policy has changed.
+    pub fn dropped(&self) -> &[Dropped] {
+        &self.dropped
+    }
+}
+
+impl Dropped {
+    /// The limit, the plan, or the subject that plans were assigned to, in lower case.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// How many keys had it.
+    pub fn keys(&self) -> u64 {
+        self.keys
+    }
+}
+
+impl fmt::Display for Dropped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { what, name, keys } = self;
+        match what {
+            Loss::Usage => write!(
+                f,
+                "the usage of `{name}` by {keys} keys: the limit is gone, or has another kind, subject or window"
+            ),
+            Loss::Overrides => write!(
+                f,
+                "the overrides of `{name}` for {keys} keys: the limit is gone, or has changed so that they do not fit"
+            ),
+            Loss::Plan => write!(f, "the assignments of {keys} keys to `{name}`: the plan is gone"),
+            Loss::PlansBy => write!(
+                f,
+                "the assignments of {keys} keys: plans are no longer assigned to `{name}`"
+            ),
+        }
+    }
+}
+
+/// Where a saved column goes.
+enum Target<'a> {
+    Site(&'a Site),
+    Overrides(&'a Meter, &'a Site),
+    Nowhere(Loss, String),
+}
+
+struct Restoring<'a> {
+    ledger: &'a Ledger,
+    now: Now,
+    /// The snapshot's plans, and those of them that the policy has.
+    plans: Vec<(String, Option<NameId>)>,
+    dropped: BTreeMap<(Loss, String), u64>,
+}
+
+fn names(reader: &mut Reader<'_>) -> Result<Vec<String>, Error> {
+    (0..reader.number(MAX_NAMES)?).map(|_| Ok(reader.text()?.to_ascii_lowercase())).collect()
+}
+
+/// `reloads` is as for `Ledger::new`.
+pub(super) fn restore(
+    policy: Policy,
+    mut options: Options,
+    reloads: bool,
+    input: &mut dyn Read,
+) -> Result<(Ledger, Restored), Error> {
+    let mut reader = Reader::new(input)?;
+    let saved_at = SystemTime::UNIX_EPOCH + Duration::from_nanos(reader.number(MAX_TIME)?);
+    // Digests cannot be turned back into keys, so these subjects go on being stored that way.
+    let concealed = names(&mut reader)?;
+    options.concealed = policy
+        .0
+        .subjects
+        .iter()
+        .copied()
+        .filter(|subject| concealed.iter().any(|name| subject.matches(name)))
+        .collect();
+    let id_of = |plan: &str| Some(policy.plan_named(plan).ok()?.0);
+    let plans = names(&mut reader)?.into_iter().map(|plan| (plan.clone(), id_of(&plan))).collect();
+
+    let ledger = Ledger::new(policy, options, reloads)?;
+    let mut restoring = Restoring {
+        ledger: &ledger,
+        now: ledger.shared.timer.now(),
+        plans,
+        dropped: BTreeMap::new(),
+    };
+    for _ in 0..reader.number(u32::MAX.into())? {
+        restoring.table(&mut reader)?;
+    }
+    reader.finish()?;
+    let dropped = restoring
+        .dropped
+        .into_iter()
+        .map(|((what, name), keys)| Dropped { what, name, keys })
+        .collect();
+    let keys = ledger.stats().keys();
+    Ok((ledger, Restored { saved_at: Some(saved_at), keys, dropped }))
+}
+
+impl<'a> Restoring<'a> {
+    fn target(&self, subject: &str, heading: Heading) -> Target<'a> {
+        let (ledger, terms) = (self.ledger, self.ledger.terms());
+        let is_subject =
+            |name: Option<Name>| name.map_or("", Name::text).eq_ignore_ascii_case(subject);
+        if heading.role == ASSIGNMENTS {
+            let site = ledger.assignments.as_ref().filter(|_| is_subject(Some(terms.plans_by)));
+            return site.map_or_else(
+                || Target::Nowhere(Loss::PlansBy, subject.to_ascii_lowercase()),
+                Target::Site,
+            );
+        }
+        let index = terms
+            .limit(&heading.limit)
+            .ok()
+            .filter(|&index| Heading::of(heading.role, &terms.limits[index]) == heading);
+        match (index.map(|index| (&*ledger.meters[index], &terms.limits[index])), heading.role) {
+            (Some((meter @ Meter { site: Some(site), .. }, spec)), OVERRIDES)
+                if is_subject(spec.subject) =>
+            {
+                Target::Overrides(meter, site)
+            }
+            (_, OVERRIDES) => Target::Nowhere(Loss::Overrides, heading.limit),
+            (Some((Meter { site: Some(site), .. }, spec)), _)
+                if is_subject(spec.subject) && spec.shape.kind() != Kind::Concurrency =>
+            {
+                Target::Site(site)
+            }
+            _ => Target::Nowhere(Loss::Usage, heading.limit),
+        }
+    }
+
+    fn table(&mut self, reader: &mut Reader<'_>) -> Result<(), Error> {
+        let subject = reader.text()?;
+        let targets = (0..reader.number(MAX_WORDS as u64)?)
+            .map(|_| Ok(self.target(&subject, Heading::read(reader)?)));
+        let targets: Vec<Target<'_>> = targets.collect::<Result<_, Error>>()?;
+        while let Some(key) = values::read_key(reader)? {
+            for target in &targets {
+                let (plans, first) = (self.plans.len() as u64, self.ledger.terms().plans[0].id());
+                // A plan that is gone stands for the first, as it does after a reload.
+                let plan_numbered = |number: u64| {
+                    let (name, plan) = &self.plans[number.checked_sub(1)? as usize];
+                    if plan.is_none() && matches!(target, Target::Site(_)) {
+                        *self.dropped.entry((Loss::Plan, name.clone())).or_default() += 1;
+                    }
+                    Some(plan.unwrap_or(first))
+                };
+                if let Some(value) = values::read_value(reader, plans, plan_numbered)? {
+                    self.put(target, key, &value)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, target: &Target<'_>, key: KeyBuf, value: &Saved) -> Result<(), Error> {
+        let ledger = self.ledger;
+        let (store, column, key) = match (target, value) {
+            (Target::Site(site), _) => (&*site.store, site.column(), site.store.stored_form(key)),
+            (Target::Overrides(meter, site), Saved::Override(own))
+                if ledger.terms().limits[meter.index].check_max(own.max).is_ok() =>
+            {
+                let store = ledger.overrides_of(meter);
+                (store, &store.columns()[0], ledger.key_in(meter, site, key))
+            }
+            (Target::Overrides(meter, _), _) => {
+                return self.drop_one(
+                    Loss::Overrides,
+                    &ledger.terms().limits[meter.index].name.text().to_ascii_lowercase(),
+                );
+            }
+            (Target::Nowhere(loss, name), _) => return self.drop_one(*loss, name),
+        };
+        let written = store.write(&key, &ledger.shared.timer, |record| {
+            store.import(column, record, value, self.now)
+        });
+        written.map_err(|_| {
+            Error::new(ErrorKind::Snapshot, "there is no memory for the snapshot's keys")
+        })
+    }
+
+    fn drop_one(&mut self, loss: Loss, name: &str) -> Result<(), Error> {
+        *self.dropped.entry((loss, name.to_owned())).or_default() += 1;
+        Ok(())
+    }
+}
