@@ -45,6 +45,11 @@ impl Denied {
         Self { reason, limit: None, max: 0 }
     }
 
+    #[cfg(feature = "redis")]
+    pub(crate) fn with_reason(self, reason: Reason) -> Self {
+        Self { reason, ..self }
+    }
+
     /// Why the request was refused.
     pub fn reason(&self) -> Reason {
         self.reason

@@ -28,6 +28,8 @@ mod wait;
 pub mod http;
 #[cfg(feature = "metrics")]
 mod metrics;
+#[cfg(feature = "redis")]
+pub mod redis;
 #[cfg(feature = "snapshot")]
 pub mod snapshot;
 

@@ -11,11 +11,12 @@ impl Stats {
     /// |---|---|
     /// | `ratewell_requests_total` | `bucket`; `outcome` is `admitted` or `denied` |
     /// | `ratewell_limit_requests_total` | `bucket`, `limit`; `outcome` may be `shadow_denied` too |
-    /// | `ratewell_table_full_total`, `ratewell_keys`, `ratewell_memory_bytes` | |
+    /// | `ratewell_table_full_total`, `ratewell_unavailable_total`, `ratewell_keys`, `ratewell_memory_bytes` | |
     pub fn export(&self, name: &str) {
         describe_counter!("ratewell_requests_total", "Decisions, by bucket");
         describe_counter!("ratewell_limit_requests_total", "Decisions, by bucket and limit");
         describe_counter!("ratewell_table_full_total", "Requests whose new key found no room");
+        describe_counter!("ratewell_unavailable_total", "Requests answered without Redis");
         describe_gauge!("ratewell_keys", "Keys stored");
         describe_gauge!("ratewell_memory_bytes", "Bytes allocated for keys and their usage");
 
@@ -40,6 +41,7 @@ impl Stats {
             }
         }
         counter!("ratewell_table_full_total", limiter()).absolute(self.table_full());
+        counter!("ratewell_unavailable_total", limiter()).absolute(self.unavailable());
         gauge!("ratewell_keys", limiter()).set(self.keys() as f64);
         gauge!("ratewell_memory_bytes", limiter()).set(self.memory() as f64);
     }

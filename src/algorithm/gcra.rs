@@ -146,7 +146,7 @@ pub(crate) struct Gcra {
 }
 
 /// A level in terms that do not depend on this build's ticks.
-#[cfg(any(test, feature = "snapshot"))]
+#[cfg(any(test, feature = "snapshot", feature = "redis"))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Level {
     /// It drains at this many units a window.
@@ -304,7 +304,7 @@ pub(crate) fn export(word: u128, window: u64, now: u64) -> Option<Level> {
 }
 
 /// Sets the word to `level` as it stood `age` nanoseconds before `now`. Its rate is in range.
-#[cfg(any(test, feature = "snapshot"))]
+#[cfg(any(test, feature = "snapshot", feature = "redis"))]
 pub(crate) fn import(word: u128, window: u64, level: Level, age: u64, now: u64) -> u128 {
     let rate = Rate::new(level.rate, window, level.units.saturating_add(1));
     let fraction = rate.ticks_of(level.fraction).div_ceil(window.into());

@@ -49,21 +49,30 @@ impl Ledger {
         Ok(())
     }
 
+    /// The stock limit with this name, if it can hold `held`.
+    pub(crate) fn stock(&self, limit: &str, held: u64) -> Result<(&Meter, &Site), Error> {
+        let (meter, site) = self.stateful(limit)?;
+        match self.spec(meter).shape.kind() {
+            Kind::Stock if held <= MAX_COUNT => Ok((meter, site)),
+            Kind::Stock => Err(Error::setting(format!(
+                "the stock held is {held}; it must be 0 to {MAX_COUNT}"
+            ))),
+            kind => Err(Error::setting(format!(
+                "`{limit}` is a {kind} limit; only stock is released or set"
+            ))),
+        }
+    }
+
+    /// `held` is what `step` sets the stock to, or 0 if it only lowers it.
     fn edit_stock(
         &self,
         limit: &str,
         key: KeyBuf,
-        stores: bool,
+        held: u64,
         step: impl Fn(Count) -> u128,
     ) -> Result<(), Error> {
-        let (meter, site) = self.stateful(limit)?;
-        let spec = self.spec(meter);
-        if spec.shape.kind() != Kind::Stock {
-            return Err(Error::setting(format!(
-                "`{limit}` is a {} limit; only stock is released or set",
-                spec.shape.kind()
-            )));
-        }
+        let (meter, site) = self.stock(limit, held)?;
+        let (spec, stores) = (self.spec(meter), held > 0);
         let key = self.key_in(meter, site, key);
         self.edit(&site.store, &key, site.column().first, stores, |word| step(Count::of(word)))?;
         self.shared.signal.freed(Some(&key));
@@ -80,16 +89,11 @@ impl Ledger {
     }
 
     pub(crate) fn release(&self, limit: &str, key: KeyBuf, amount: u64) -> Result<(), Error> {
-        self.edit_stock(limit, key, false, |count| count.minus(amount))
+        self.edit_stock(limit, key, 0, |count| count.minus(amount))
     }
 
     pub(crate) fn set_stock(&self, limit: &str, key: KeyBuf, held: u64) -> Result<(), Error> {
-        if held > MAX_COUNT {
-            return Err(Error::setting(format!(
-                "the stock held is {held}; it must be 0 to {MAX_COUNT}"
-            )));
-        }
-        self.edit_stock(limit, key, held > 0, |count| count.holding(held).word())
+        self.edit_stock(limit, key, held, |count| count.holding(held).word())
     }
 
     fn reset_meter(&self, meter: &Meter, site: &Site, key: KeyBuf) {

@@ -5,6 +5,7 @@ use crate::algorithm::Rule;
 use crate::algorithm::boost::Boosted;
 use crate::algorithm::gcra::Gcra;
 use crate::algorithm::window::Schedule;
+use crate::bounds::UNLIMITED;
 use crate::error::Error;
 use crate::limit::Kind;
 use crate::name::Name;
@@ -33,6 +34,15 @@ pub(crate) fn rule_of(shape: &Shape, Allowance { max, burst, every }: Allowance)
         Shape::Concurrency { .. } => Rule::Permits { max },
         Shape::Stock => Rule::Stock { max },
         Shape::Size => Rule::Size { max },
+    }
+}
+
+/// One server's part of an allowance, rounded up so that it admits something.
+fn share_of(shape: &Shape, allowance: Allowance, sharers: u64) -> Allowance {
+    let part = |amount: u64| if amount == UNLIMITED { amount } else { amount.div_ceil(sharers) };
+    match shape {
+        Shape::Size | Shape::Interval => allowance,
+        _ => Allowance { max: part(allowance.max), burst: allowance.burst.map(part), ..allowance },
     }
 }
 
@@ -140,7 +150,12 @@ impl Ledger {
                 let rules = spec
                     .allowances
                     .iter()
-                    .map(|&allowance| rule_of(&spec.shape, allowance))
+                    .map(|&allowance| {
+                        rule_of(
+                            &spec.shape,
+                            share_of(&spec.shape, allowance, shared.options.sharers),
+                        )
+                    })
                     .collect();
                 let overrides =
                     continued.map(|meter| Arc::clone(&meter.overrides)).unwrap_or_default();

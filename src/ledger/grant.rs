@@ -211,7 +211,7 @@ impl<'a> Grant<'a> {
     }
 
     /// Refunds what `ending` does while the grant goes on, and keeps its permits.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "redis"))]
     pub(crate) fn give_back(&mut self, ending: Ending) {
         self.with_tab(|ledger, tab| {
             let kept = tab.charged & ledger.kept_on(tab, ending);

@@ -25,7 +25,7 @@ pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::{Listener, Signal};
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
-#[cfg(feature = "tower")]
+#[cfg(any(feature = "tower", feature = "redis"))]
 pub(crate) use tab::Ending;
 pub(crate) use tab::Tab;
 pub use usage::Usage;

@@ -30,6 +30,8 @@ pub struct Options {
     pub(crate) secret_keys: bool,
     /// Subjects to store as digests although they are not secret, because a snapshot has them so.
     pub(crate) concealed: Vec<Name>,
+    /// The servers that each limit is divided among, for a Redis engine's local share.
+    pub(crate) sharers: u64,
     pub(crate) statistics: Option<bool>,
     pub(crate) alerts: Option<Alerts>,
 }
@@ -44,6 +46,7 @@ impl Options {
             admit_when_full: false,
             secret_keys: false,
             concealed: Vec::new(),
+            sharers: 1,
             statistics: None,
             alerts: None,
         }

@@ -1,6 +1,7 @@
 //! Counts of decisions, for operators.
 
-use super::Ledger;
+use super::{Ledger, Program};
+use crate::denied::Denied;
 use crate::name::{Name, NameId};
 use crate::sync::{AtomicU64, Relaxed};
 use crossbeam_utils::CachePadded;
@@ -16,6 +17,7 @@ pub struct Stats {
     pub(crate) keys: usize,
     pub(crate) memory: usize,
     pub(crate) table_full: u64,
+    pub(crate) unavailable: u64,
 }
 
 /// The decisions of one bucket, or of one limit in it.
@@ -48,6 +50,11 @@ impl Stats {
     /// The requests whose new key found the table full, whether they were then denied or admitted.
     pub fn table_full(&self) -> u64 {
         self.table_full
+    }
+
+    /// The requests that a Redis engine answered without Redis, because it was slow or gone.
+    pub fn unavailable(&self) -> u64 {
+        self.unavailable
     }
 }
 
@@ -190,7 +197,8 @@ impl Registry {
 
     /// The counts alone, with no keys and no memory.
     pub(crate) fn stats(&self) -> Stats {
-        let mut stats = Stats { counts: Vec::new(), keys: 0, memory: 0, table_full: 0 };
+        let mut stats =
+            Stats { counts: Vec::new(), keys: 0, memory: 0, table_full: 0, unavailable: 0 };
         for versions in self.0.lock().values() {
             let first = stats.counts.len();
             stats.table_full +=
@@ -207,6 +215,17 @@ impl Registry {
             }
         }
         stats
+    }
+}
+
+impl Program {
+    /// Counts a denial that was decided elsewhere, or earlier.
+    pub(crate) fn count_denial(&self, denied: Denied) {
+        if let Some(counters) = &self.counters {
+            counters.denied(
+                self.steps.iter().position(|step| Some(step.name.text()) == denied.limit()),
+            );
+        }
     }
 }
 

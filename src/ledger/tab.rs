@@ -91,7 +91,7 @@ impl Ledger {
     }
 
     /// A bit for each step that a grant which goes on after `ending` can still give back.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "redis"))]
     pub(super) fn kept_on(&self, tab: &Tab, ending: Ending) -> u64 {
         let program = &self.programs[tab.bucket];
         let stays = |&index: &usize| match ending {
@@ -126,7 +126,7 @@ impl Ledger {
     }
 
     /// Checks that the request had a cost in `unit`, to settle.
-    pub(super) fn can_settle(tab: &Tab, unit: NameId) -> Result<(), Error> {
+    pub(crate) fn can_settle(tab: &Tab, unit: NameId) -> Result<(), Error> {
         if tab.costs.of(unit) == 0 {
             return Err(Error::setting(format!(
                 "cannot settle `{}`: the request had no cost in it",

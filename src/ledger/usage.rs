@@ -142,7 +142,7 @@ impl Ledger {
         Usage { policy: self.policy.clone(), bucket: Some(tab.bucket), plan, statuses, shadowed }
     }
 
-    pub(super) fn usage_of_grant(&self, tab: &Tab) -> Usage {
+    pub(crate) fn usage_of_grant(&self, tab: &Tab) -> Usage {
         self.usage_of_tab(tab, tab.plan, tab.shadowed, self.shared.timer.now())
     }
 

@@ -48,11 +48,7 @@ fn can_lift(denied: Denied) -> bool {
 
 /// A wait counts as one decision, however often it has tried.
 fn give_up<'a>(ledger: &Ledger, tab: &Tab, denied: Denied) -> Answer<'a> {
-    let program = &ledger.programs[tab.bucket];
-    if let Some(counters) = &program.counters {
-        counters
-            .denied(program.steps.iter().position(|step| Some(step.name.text()) == denied.limit()));
-    }
+    ledger.programs[tab.bucket].count_denial(denied);
     Err(denied)
 }
 

@@ -1,9 +1,9 @@
 //! Every trace in `tests/cases` gives its expected answers.
 
-use crate::{json_lines, run};
 use serde_json::Value;
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -29,14 +29,26 @@ fn compare(wanted: &Value, got: &Value, rounds: bool, place: &str) {
     }
 }
 
-fn play(name: &str) {
+fn json_lines(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn play(name: &str, more: &[String]) {
     let read = |path: &str| fs::read_to_string(Path::new(ROOT).join(path));
     let mut policy = format!("tests/cases/{name}.toml");
     if read(&policy).is_err() {
         policy = format!("policies/{}.toml", name.split('-').next().unwrap());
     }
     let trace = format!("tests/cases/{name}.jsonl");
-    let answers = run(&["replay", &policy, &trace, "--json", "--http"], "").answers();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ratewell"));
+    let output = command
+        .current_dir(ROOT)
+        .args(["replay", &policy, &trace, "--json", "--http"])
+        .args(more)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{name}: {}", String::from_utf8_lossy(&output.stderr));
+    let answers = json_lines(&String::from_utf8(output.stdout).unwrap());
     let expected = json_lines(&read(&format!("tests/cases/{name}.expected.jsonl")).unwrap());
     assert_eq!(answers.len(), expected.len(), "{name}");
     let rounds = read(&policy).unwrap().contains("\"gcra\"");
@@ -45,8 +57,8 @@ fn play(name: &str) {
     }
 }
 
-#[test]
-fn every_case_gives_its_answers() {
+/// `more` gives further arguments for a case.
+pub(crate) fn play_all(more: impl Fn(&str) -> Vec<String>) {
     let files = fs::read_dir(Path::new(ROOT).join("tests/cases")).unwrap();
     let names: Vec<String> = files
         .filter_map(|file| {
@@ -54,5 +66,5 @@ fn every_case_gives_its_answers() {
         })
         .collect();
     assert!(!names.is_empty());
-    names.iter().for_each(|name| play(name));
+    names.iter().for_each(|name| play(name, &more(name)));
 }

@@ -61,3 +61,8 @@ fn replay(policy: &str, trace: impl AsRef<[u8]>, options: &[&str]) -> Run {
     std::fs::write(&file, policy).unwrap();
     run(&[&["replay", file.path().to_str().unwrap(), "-"], options].concat(), trace)
 }
+
+#[test]
+fn every_case_gives_its_answers() {
+    cases::play_all(|_| Vec::new());
+}

@@ -33,7 +33,10 @@ pub(crate) enum Decision {
     /// Made in this process, with no future to box or poll.
     Now(Verdict),
     /// Dropped unfinished if the client hangs up, which must leak no permit.
-    #[allow(dead_code, reason = "only the `redis` feature has such a backend")]
+    #[cfg_attr(
+        not(feature = "redis"),
+        allow(dead_code, reason = "only the `redis` feature has such a backend")
+    )]
     Later(Pin<Box<dyn Future<Output = Verdict> + Send>>),
 }
 

@@ -2,6 +2,7 @@
 
 mod backend;
 mod json;
+mod on_redis;
 mod player;
 mod progress;
 mod summary;
@@ -9,6 +10,7 @@ mod summary;
 use crate::failure::Failure;
 use crate::trace::Trace;
 use backend::{Backend, Local};
+use on_redis::OnRedis;
 use player::Player;
 use progress::Progress;
 use ratewell::{ManualClock, Policy};
@@ -32,6 +34,12 @@ pub(crate) struct Arguments {
     /// How many callers the summary lists for each limit
     #[arg(long, value_name = "N", default_value_t = 20, conflicts_with = "json")]
     top: usize,
+    /// Play it on this Redis, such as redis://127.0.0.1:6379
+    #[arg(long, value_name = "URL", requires = "prefix")]
+    redis: Option<String>,
+    /// Start every Redis key with this. Use one that no server does
+    #[arg(long, value_name = "P", requires = "redis")]
+    prefix: Option<String>,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<(), Failure> {
@@ -42,7 +50,12 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Failure> {
     }
     let policy = crate::read_policy(&arguments.policy)?;
     let clock = ManualClock::new(SystemTime::UNIX_EPOCH);
-    replay(Local::new(&policy, &clock)?, policy, clock, arguments)
+    match arguments.redis.as_ref().zip(arguments.prefix.as_ref()) {
+        Some((url, prefix)) => {
+            replay(OnRedis::new(&policy, &clock, url, prefix)?, policy, clock, arguments)
+        }
+        None => replay(Local::new(&policy, &clock)?, policy, clock, arguments),
+    }
 }
 
 fn replay(

@@ -1,0 +1,48 @@
+//! The same tower layer, over Redis.
+
+use super::{Engine, Grant};
+use crate::error::Error;
+use crate::http::Caller;
+use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held};
+use crate::ledger::{Ending, Unit, Usage};
+use crate::policy::Policy;
+use std::time::Duration;
+
+impl Backend for Engine {}
+
+impl Decide for Engine {
+    fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
+        let (ledger, tab) = self.open(&caller.request(method, path));
+        match self.pay(&ledger, &tab) {
+            Ok(at) => Decision::Now(Ok(Admitted::new(Grant::leased(&self.node, ledger, tab, at)))),
+            Err(is_leased) => {
+                let engine = self.clone();
+                Decision::Later(Box::pin(async move {
+                    Self::decide(&engine, ledger, tab, is_leased).await.map(Admitted::new)
+                }))
+            }
+        }
+    }
+
+    fn policy(&self) -> Policy {
+        self.policy()
+    }
+}
+
+impl Held for Grant {
+    fn usage(&self) -> Usage {
+        self.usage()
+    }
+
+    fn give_back(&mut self, ending: Ending) {
+        Self::give_back(self, ending).spawn(self.node());
+    }
+
+    fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<(), Error> {
+        Self::adjust(self, costs).map(|changes| changes.spawn(self.node()))
+    }
+
+    fn time_left(&self) -> Option<Duration> {
+        self.time_left()
+    }
+}

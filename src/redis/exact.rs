@@ -1,0 +1,228 @@
+//! Deciding a request in Redis.
+
+use super::call::{OnPlan, Owner, Part, Time};
+use super::connection::DECIDE;
+use super::node::Node;
+use super::reply::{self, Reading};
+use crate::algorithm::Rule;
+use crate::denied::{Denied, Reason};
+use crate::error::Error;
+use crate::ledger::{Ledger, Tab, Usage};
+use crate::name::Name;
+use crate::status::Status;
+use crate::store::{Setback, Verdict};
+use std::sync::Arc;
+
+/// A request, resolved against one ledger.
+#[derive(Clone)]
+pub(super) struct Job {
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) bucket: Option<usize>,
+    pub(super) plan: OnPlan,
+    /// The limits that have a cost and a key, in order.
+    pub(super) parts: Vec<Part>,
+    /// A bit for each of the bucket's shadow limits that has no key.
+    unkeyed: u64,
+    /// A subject that an enforced limit needs, and the request lacks.
+    missing: Option<Name>,
+}
+
+/// What Redis said of a job.
+#[derive(Clone)]
+pub(super) struct Answer {
+    pub(super) plan: usize,
+    /// One for each part.
+    pub(super) readings: Vec<Reading>,
+}
+
+impl Part {
+    pub(super) fn changing(&self, change: &str, cost: u64) -> Self {
+        Self { cost, more: format!(r#","change":"{change}""#), ..self.clone() }
+    }
+
+    /// Gives back `units` of what `reading` charged, or its permit.
+    pub(super) fn refunding(&self, reading: &Reading, units: u64) -> Option<Self> {
+        let mut part = match reading.rule {
+            Rule::Size { .. } => return None,
+            Rule::Permits { .. } => return Some(self.changing("leave", 0)),
+            _ => self.changing("refund", units),
+        };
+        part.more += &format!(r#","was":"{}","charged":[{}]"#, reading.receipt, Time(reading.wall));
+        Some(part)
+    }
+}
+
+impl Job {
+    pub(super) fn new(
+        ledger: Arc<Ledger>,
+        bucket: Option<usize>,
+        plan: OnPlan,
+        parts: Vec<Part>,
+    ) -> Self {
+        Self { ledger, bucket, plan, parts, unkeyed: 0, missing: None }
+    }
+
+    pub(super) fn of(ledger: Arc<Ledger>, tab: &Tab) -> Self {
+        let (program, terms) = (&ledger.programs[tab.bucket], ledger.terms());
+        let assignee = program
+            .subjects
+            .iter()
+            .position(|&(subject, _)| subject == Some(terms.plans_by))
+            .and_then(|place| tab.keys[place]);
+        let plan = match (tab.named_plan, assignee.filter(|_| terms.plans.len() > 1)) {
+            (None, Some(key)) => OnPlan::AssignedTo(Owner::new(&ledger, Some(terms.plans_by), key)),
+            (named, _) => OnPlan::Known(named.unwrap_or(0)),
+        };
+        let (mut parts, mut unkeyed, mut missing) = (Vec::new(), 0, None);
+        for (place, step) in
+            program.steps.iter().enumerate().filter(|(_, step)| tab.cost_of(step) > 0)
+        {
+            let subject = terms.limits[step.meter.index].subject;
+            let owner = tab.key_of(program, step).map(|&key| Owner::new(&ledger, subject, key));
+            match (owner.is_none() && step.meter.site.is_some(), step.shadow) {
+                (true, true) => unkeyed |= 1 << place,
+                (true, false) => missing = missing.or(subject),
+                (false, _) => parts.push(Part {
+                    limit: step.meter.index,
+                    owner,
+                    cost: tab.cost_of(step),
+                    more: String::new(),
+                }),
+            }
+        }
+        Self { unkeyed, missing, ..Self::new(ledger, Some(tab.bucket), plan, parts) }
+    }
+
+    pub(super) fn is_complete(&self) -> Result<(), Denied> {
+        self.missing
+            .map_or(Ok(()), |subject| Err(Denied::because(Reason::SubjectMissing(subject.text()))))
+    }
+
+    /// A limit's place in the bucket.
+    pub(super) fn step_of(&self, limit: usize) -> Option<usize> {
+        self.ledger.terms().buckets[self.bucket?].limits.iter().position(|&known| known == limit)
+    }
+
+    pub(super) fn denial(&self, answer: &Answer) -> Option<Denied> {
+        let (limits, mut verdict) = (&self.ledger.terms().limits, Verdict::default());
+        for (place, (part, reading)) in self.parts.iter().zip(&answer.readings).enumerate() {
+            if let Some(refusal) = reading.refusal.filter(|_| !limits[part.limit].shadow) {
+                verdict.add(place, place, &reading.rule, refusal);
+            }
+        }
+        let Setback::Denied { step, refusal } = verdict.setback()? else { return None };
+        Some(Denied::refused(
+            limits[self.parts[step].limit].name,
+            answer.readings[step].rule.max(),
+            refusal,
+        ))
+    }
+
+    /// With no readings, it has the bucket and the plan alone.
+    pub(super) fn usage(&self, answer: &Answer) -> Usage {
+        let (limits, mut shadowed) = (&self.ledger.terms().limits, self.unkeyed);
+        let mut statuses = Vec::with_capacity(self.parts.len());
+        for (part, reading) in self.parts.iter().zip(&answer.readings) {
+            let spec = &limits[part.limit];
+            if let Some(step) =
+                self.step_of(part.limit).filter(|_| spec.shadow && reading.refusal.is_some())
+            {
+                shadowed |= 1 << step;
+            }
+            statuses.extend(reading.gauge.map(|gauge| Status {
+                name: spec.name,
+                kind: spec.shape.kind(),
+                index: part.limit,
+                gauge,
+                wall: reading.wall,
+            }));
+        }
+        Usage {
+            policy: self.ledger.policy.clone(),
+            bucket: self.bucket,
+            plan: answer.plan,
+            statuses,
+            shadowed,
+        }
+    }
+
+    pub(super) fn unanswered(&self) -> Answer {
+        Answer {
+            plan: if let OnPlan::Known(plan) = self.plan { plan } else { 0 },
+            readings: Vec::new(),
+        }
+    }
+}
+
+impl Node {
+    /// Reads the job's limits and, for a `grant`, charges all or none. Across slots, a denial or a
+    /// failure undoes the slots before it.
+    pub(super) async fn decide(&self, job: &Job, grant: Option<&str>) -> Result<Answer, Error> {
+        let mut readings = vec![None; job.parts.len()];
+        let decided = self.visit_slots(job, grant, &mut readings).await;
+        let is_refused = |(part, reading): (&Part, &Option<Reading>)| {
+            reading.as_ref().is_some_and(|reading| {
+                reading.refusal.is_some() && !job.ledger.terms().limits[part.limit].shadow
+            })
+        };
+        if let Some(grant) =
+            grant.filter(|_| decided.is_err() || job.parts.iter().zip(&readings).any(is_refused))
+        {
+            let charged = job.parts.iter().zip(&readings).filter_map(|(part, reading)| {
+                Some((part, reading.as_ref().filter(|reading| reading.charged)?))
+            });
+            let undoing: Vec<Part> = charged
+                .filter_map(|(part, reading)| part.refunding(reading, reading.cost))
+                .collect();
+            if !undoing.is_empty() {
+                self.change(&job.ledger, 0, &undoing, grant).await?;
+                // What was read of the slots that are undone no longer holds.
+                let mut again = vec![None; readings.len()];
+                if decided.is_ok() && self.visit_slots(job, None, &mut again).await.is_ok() {
+                    readings
+                        .iter_mut()
+                        .zip(again)
+                        .filter(|(old, _)| old.as_ref().is_some_and(|old| old.charged))
+                        .for_each(|(old, new)| *old = new);
+                }
+            }
+        }
+        Ok(Answer { plan: decided?, readings: readings.into_iter().flatten().collect() })
+    }
+
+    /// Returns the plan. Once a slot has refused, the rest are only read.
+    async fn visit_slots(
+        &self,
+        job: &Job,
+        grant: Option<&str>,
+        readings: &mut [Option<Reading>],
+    ) -> Result<usize, Error> {
+        let (ledger, mut plan) = (&*job.ledger, job.plan);
+        let assignee = if let OnPlan::AssignedTo(owner) = plan { Some(owner) } else { None };
+        let mut head =
+            grant.map(|grant| self.grant_head(grant) + r#""charge":true,"#).unwrap_or_default();
+        for places in self.by_slot(&job.parts, assignee) {
+            if places.is_empty() && assignee.is_none() {
+                continue;
+            }
+            let parts: Vec<&Part> = places.iter().map(|&place| &job.parts[place]).collect();
+            let reply = self.run(&DECIDE, ledger, plan, &parts, &head).await?;
+            let mut lines = reply.split('\n');
+            let (wall, assigned) = reply::head(lines.next().unwrap_or_default())?;
+            let known = if let OnPlan::Known(known) = plan {
+                known
+            } else {
+                assigned.min(ledger.terms().plans.len() - 1)
+            };
+            plan = OnPlan::Known(known);
+            for place in places {
+                let spec = &ledger.terms().limits[job.parts[place].limit];
+                let reading = readings[place].insert(Reading::of(lines.next(), spec, known, wall)?);
+                if reading.refusal.is_some() && !spec.shadow {
+                    head.clear();
+                }
+            }
+        }
+        Ok(if let OnPlan::Known(plan) = plan { plan } else { 0 })
+    }
+}

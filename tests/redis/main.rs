@@ -1,0 +1,97 @@
+//! The Redis engine, against real servers. `scripts/test` runs these.
+
+#[path = "../cli/cases.rs"]
+mod cases;
+mod failures;
+#[path = "../model/harness/mod.rs"]
+mod harness;
+mod keys;
+mod model;
+mod races;
+mod servers;
+
+use ratewell::redis::{Engine, Options};
+use ratewell::{Limit, Policy, Request};
+use servers::Server;
+use std::time::Duration;
+
+const SECOND: Duration = Duration::from_secs(1);
+const YEAR: Duration = Duration::from_secs(366 * 86_400);
+
+fn options(server: &Server) -> Options {
+    patient(Options::new(&server.url()))
+}
+
+fn patient(options: Options) -> Options {
+    options.timeout(30 * SECOND).denial_cache(Duration::ZERO)
+}
+
+fn policy(limits: &[Limit]) -> Policy {
+    limits
+        .iter()
+        .cloned()
+        .fold(Policy::builder(), |policy, limit| policy.limit(limit))
+        .build()
+        .unwrap()
+}
+
+async fn engine(limits: &[Limit], options: Options) -> Engine {
+    Engine::connect(policy(limits), options).await.unwrap()
+}
+
+fn request<'a>(engine: &Engine, key: &'a str) -> Request<'a> {
+    Request::new(engine.bucket("default").unwrap()).subject(engine.subject("key").unwrap(), key)
+}
+
+async fn used(engine: &Engine, key: &str) -> Vec<u64> {
+    engine
+        .usage_for(request(engine, key))
+        .await
+        .unwrap()
+        .iter()
+        .map(|status| status.used())
+        .collect()
+}
+
+/// Gives up after far longer than any loaded machine needs.
+async fn until(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
+    let polling = async {
+        while !is_so().await {
+            tokio::time::sleep(SECOND / 100).await;
+        }
+    };
+    tokio::time::timeout(60 * SECOND, polling)
+        .await
+        .unwrap_or_else(|_| panic!("gave up waiting until {what}"));
+}
+
+#[test]
+fn every_case_gives_its_answers() {
+    let server = Server::new();
+    cases::play_all(|name| ["--redis", &server.url(), "--prefix", name].map(Into::into).to_vec());
+}
+
+#[tokio::test]
+async fn the_tower_layer_sends_the_same_headers_and_returns_permits() {
+    use ratewell::http::{RateLimitLayer, Source};
+    use tower::ServiceExt;
+
+    let server = Server::new();
+    let engine = engine(&[Limit::gcra(2, YEAR), Limit::concurrent(9)], options(&server)).await;
+    let layer = RateLimitLayer::new(engine.clone()).key(Source::bearer());
+    let app = axum::Router::new().route("/", axum::routing::get(async || "ok")).layer(layer);
+    for (status, remaining) in [(200, "1"), (200, "0"), (429, "0")] {
+        let request = http::Request::get("/")
+            .header("authorization", "Bearer a")
+            .body(axum::body::Body::empty());
+        let response = app.clone().oneshot(request.unwrap()).await.unwrap();
+        assert_eq!(
+            (
+                response.status().as_u16(),
+                response.headers()["x-ratelimit-remaining"].to_str().unwrap()
+            ),
+            (status, remaining)
+        );
+    }
+    until("the permits are back", async || used(&engine, "a").await == [2, 0]).await;
+}
