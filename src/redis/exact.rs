@@ -37,7 +37,12 @@ pub(super) struct Answer {
 
 impl Part {
     pub(super) fn changing(&self, change: &str, cost: u64) -> Self {
-        Self { cost, more: format!(r#","change":"{change}""#), ..self.clone() }
+        Self { cost, more: format!(r#","change":"{change}","units":"{cost}""#), ..self.clone() }
+    }
+
+    /// Sets a flag for the script.
+    pub(super) fn with(self, flag: &str) -> Self {
+        Self { more: format!(r#"{},"{flag}":true"#, self.more), ..self }
     }
 
     /// Gives back `units` of what `reading` charged, or its permit.
@@ -172,7 +177,9 @@ impl Node {
                 Some((part, reading.as_ref().filter(|reading| reading.charged)?))
             });
             let undoing: Vec<Part> = charged
-                .filter_map(|(part, reading)| part.refunding(reading, reading.cost))
+                .filter_map(|(part, reading)| {
+                    Some(part.refunding(reading, reading.cost)?.with("undo"))
+                })
                 .collect();
             if !undoing.is_empty() {
                 self.change(&job.ledger, 0, &undoing, grant).await?;

@@ -299,7 +299,7 @@ impl Node {
         {
             let parts: Vec<Part> = part
                 .refunding(&reading, left)
-                .map(|refund| Part { more: refund.more + r#","block":true"#, ..refund })
+                .map(|refund| refund.with("block"))
                 .into_iter()
                 .collect();
             self.change(&ledger, plan, &parts, "").await?;

@@ -2,7 +2,7 @@
 //!
 //! usage: instructions WORKLOAD DECISIONS. Only the function `measured` is to be counted.
 
-use ratewell::{Engine, Limit, Limiter,  Policy, Request};
+use ratewell::{Engine, Limit, Limiter, Policy, Request};
 use std::hint::black_box;
 use std::time::Duration;
 

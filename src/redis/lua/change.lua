@@ -4,10 +4,11 @@ local refunds = {}
 
 -- `l.was` is the limit's line in the reply to the charge, from its life on.
 function refunds.gcra(l, units)
-  local _, _, added, _, rate, s, ns, level = unpack(l.was)
+  local _, _, added, rate_before, rate, s, ns, level = unpack(l.was)
   if added == 0 then return end
   local undrained, asked = less(level, times(max(rate, l.rate), since(s, ns))), times(units, l.window)
   l.level = less(l.level, above(asked, undrained) and undrained or asked)
+  if l.undo and l.rate == rate and rate_before > 0 then l.rate = rate_before end
 end
 
 function refunds.window(l, units)
@@ -54,7 +55,8 @@ function changes.refund(l)
 end
 
 function changes.force(l)
-  open(l).charge(l, l.cost)
+  -- Only a level can hold more than a double can say.
+  open(l).charge(l, l.kind == 'gcra' and parsed(l.units) or l.cost)
   l.steps.save(l)
 end
 

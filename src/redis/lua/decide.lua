@@ -2,7 +2,7 @@
 --
 -- The reply is the time and the plan, and then a line for each limit: 0 if it has room, 1 if it
 -- was charged or 2 if it refuses; the max in force; its life; the cost; what its count and its pool
--- took of that; and its state.
+-- took of that, or for a rate 1 and the rate before; and its state.
 
 local admits = true
 for _, l in ipairs(call.limits) do

@@ -65,6 +65,8 @@ function kinds.gcra()
     left = function(l) return l.max - roughly(l.level) / roughly(l.window) end,
     charge = function(l, cost)
       if l.max == UNLIMITED or (l.max == 0 and l.level == 0) then return end
+      -- An undo puts this rate back.
+      l.pooled = l.rate
       if l.max > 0 then
         -- Rounded down as in the process.
         local rate, scale = l.own_rate, 1
