@@ -197,7 +197,7 @@ impl Gcra {
     /// For a word of this rate: the word with `cost` added, and the word of a full burst.
     #[inline(always)]
     fn plain_step(&self, word: u128, now: u64, cost: u64) -> Option<(u128, u128)> {
-        let empty = word & !TICK_MASK | u128::from(now) * u128::from(self.rate.per_ns);
+        let empty = word & !TICK_MASK | (u128::from(now) * u128::from(self.rate.per_ns));
         let next = word.max(empty).checked_add(self.rate.ticks_of(cost))?;
         (State(word).code() == self.plain_code).then(|| (next, empty + self.capacity))
     }

@@ -120,7 +120,7 @@ fn amount(dice: &mut Dice, shape: Shape) -> u64 {
 fn max(dice: &mut Dice, scope: Scope, shape: Shape) -> u64 {
     match (shape, amount(dice, shape)) {
         (Shape::Interval, _) => 1,
-        (Shape::Gcra { window }, max @ 131_072..UNLIMITED) => {
+        (Shape::Gcra { window }, max @ 131_072..=MAX_AMOUNT) => {
             let may_be_huge = window % MILLISECOND == 0 && !scope.policies;
             let max = if may_be_huge { max } else { max.min(1 << 32) };
             max - max % 10_u64.pow(max.ilog10() - 4)
@@ -251,7 +251,7 @@ impl Author<'_> {
             19 => Step::Peek(self.ask()),
             20 => Step::Batch((0..self.dice.up_to(4)).map(|_| self.ask()).collect()),
             21 => Step::Inspect(self.subject(), self.key()),
-            22 if self.scope.wall_steps && self.dice.one_in(2) => Step::StepWall(self.delay()),
+            22 if self.scope.wall_steps && self.dice.one_in(2) => Step::JumpWall(self.delay()),
             22..27 => Step::Advance(self.delay()),
             27 => Step::Change(self.account_change()),
             _ if !self.scope.policies => Step::Check(self.ask(), Some(Ending::Success)),

@@ -104,8 +104,8 @@ impl Model {
     }
 
     fn plan(&self, named: Option<Name>, key: Option<KeyId>) -> Name {
-        let assignments = key.and_then(|key| self.assignments.get(&key)).into_iter().flatten();
-        let assigned = assignments.filter(|&&(_, from)| from <= self.now.wall).next_back();
+        let mut assignments = key.and_then(|key| self.assignments.get(&key)).into_iter().flatten();
+        let assigned = assignments.rfind(|&&(_, from)| from <= self.now.wall);
         let mut choices = [named, assigned.map(|&(plan, _)| plan)].into_iter().flatten();
         choices.find(|plan| self.terms.plans.contains(plan)).unwrap_or(self.terms.plans[0])
     }

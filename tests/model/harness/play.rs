@@ -124,7 +124,7 @@ impl<D: Driver> Game<'_, D> {
             Step::Peek(ask) => self.peek(ask)?,
             &Step::End(place, ending) => self.end(place, ending)?,
             &Step::Advance(by) => self.advance(by),
-            &Step::StepWall(by) => {
+            &Step::JumpWall(by) => {
                 self.model.now.wall += u128::from(self.within_time(by));
                 self.clock.set_wall(instant(self.model.now.wall as u64));
             }

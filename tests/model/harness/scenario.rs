@@ -167,7 +167,7 @@ pub enum Step {
     /// Ends the held grant at this place.
     End(usize, Ending),
     Advance(u64),
-    StepWall(u64),
+    JumpWall(u64),
     Change(Change),
     /// Reads a key's usage, and lists the subject's keys.
     Inspect(Name, KeyId),
