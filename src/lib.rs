@@ -24,6 +24,9 @@ mod limiter;
 
 mod wait;
 
+#[cfg(test)]
+mod proofs;
+
 #[cfg(feature = "http")]
 pub mod http;
 #[cfg(feature = "metrics")]

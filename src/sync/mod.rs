@@ -2,8 +2,13 @@
 
 #[cfg(not(ratewell_loom))]
 mod native;
-#[cfg(not(ratewell_loom))]
+#[cfg(not(any(test, ratewell_loom)))]
 pub(crate) use native::*;
+
+#[cfg(all(test, not(ratewell_loom)))]
+mod stepped;
+#[cfg(all(test, not(ratewell_loom)))]
+pub(crate) use stepped::*;
 
 #[cfg(ratewell_loom)]
 mod modelled;

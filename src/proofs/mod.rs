@@ -1,0 +1,21 @@
+//! The guarantees under every interleaving that loom tries, and with a thread frozen at every step.
+
+#[cfg(not(ratewell_loom))]
+mod frozen;
+#[cfg(ratewell_loom)]
+mod races;
+
+use crate::{Limit, Limiter, ManualClock, Options};
+use std::time::Duration;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn limiter(limits: &[Limit], max_keys: usize) -> (Limiter, ManualClock) {
+    let clock = ManualClock::default();
+    let options = Options::new().clock(&clock).max_keys(max_keys);
+    (Limiter::with_options(limits.to_vec(), options).unwrap(), clock)
+}
+
+fn used(limiter: &Limiter, key: u64) -> Vec<u64> {
+    limiter.usage(key).iter().map(|status| status.used()).collect()
+}

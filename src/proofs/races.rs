@@ -1,0 +1,219 @@
+//! loom models of the shipped code. `scripts/loom` runs them.
+//!
+//! loom can skip interleavings, so each model also asserts which outcomes it reached, and
+//! `scripts/seed-bugs` shows that each can fail.
+
+use super::{MINUTE, limiter, used};
+use crate::ledger::{Outcome, Trip};
+use crate::{KeyBuf, Limit, Limiter};
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::sync::{Arc, Mutex};
+
+const ROOMY: usize = 100;
+
+fn explore<T: Ord + Debug + Send + 'static, const N: usize>(
+    outcomes: [T; N],
+    model: impl Fn() -> T + Send + Sync + 'static,
+) {
+    explore_up_to(2, outcomes, model);
+}
+
+/// Runs `model` under every interleaving with so many preemptions, or `LOOM_MAX_PREEMPTIONS`.
+fn explore_up_to<T: Ord + Debug + Send + 'static, const N: usize>(
+    preemptions: usize,
+    outcomes: [T; N],
+    model: impl Fn() -> T + Send + Sync + 'static,
+) {
+    let reached = Arc::new(Mutex::new(BTreeSet::new()));
+    let (log, model) = (Arc::clone(&reached), Arc::new(model));
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.max_branches = 20_000;
+    builder.check(move || {
+        let model = Arc::clone(&model);
+        let outcome = spawn(move || model()).join().unwrap();
+        log.lock().unwrap().insert(outcome);
+    });
+    assert_eq!(*reached.lock().unwrap(), BTreeSet::from(outcomes));
+}
+
+fn spawn<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> loom::thread::JoinHandle<T> {
+    loom::thread::Builder::new().stack_size(1 << 17).spawn(work).unwrap()
+}
+
+fn race<A: Send + 'static, B>(
+    limiter: &Limiter,
+    first: impl FnOnce(&Limiter) -> A + Send + 'static,
+    second: impl FnOnce(&Limiter) -> B,
+) -> (A, B) {
+    let shared = limiter.clone();
+    let first = spawn(move || first(&shared));
+    let second = second(limiter);
+    (first.join().unwrap(), second)
+}
+
+fn admits(key: u64) -> impl Fn(&Limiter) -> bool + Copy {
+    move |limiter| limiter.check(key).is_ok()
+}
+
+/// The known key's part of a check. If both threads went on to insert, loom would not finish.
+fn admits_if_stored(key: u64) -> impl Fn(&Limiter) -> bool {
+    move |limiter| {
+        let lane = limiter.ledger.programs[0].lane.as_ref().unwrap();
+        lane.store.find(&KeyBuf::new(key)).is_some_and(|record| {
+            let outcome = lane.travel(&Trip { record, plan: 0, cost: 1 }, &lane.now());
+            matches!(outcome, Outcome::Admitted(_))
+        })
+    }
+}
+
+const ONE_WINS: [(bool, bool); 2] = [(false, true), (true, false)];
+
+#[test]
+fn the_last_unit() {
+    let boosted = Limit::fixed(1, MINUTE).boost(MINUTE, 2);
+    for limit in [
+        Limit::gcra(2, MINUTE),
+        Limit::daily(2),
+        boosted,
+        Limit::sliding_counter(2, MINUTE),
+        Limit::sliding_log(2, MINUTE),
+        Limit::stock(2),
+    ] {
+        explore(ONE_WINS, move || {
+            let (limiter, _) = limiter(std::slice::from_ref(&limit), ROOMY);
+            assert!(admits(1)(&limiter));
+            let outcome = race(&limiter, admits(1), admits(1));
+            assert_eq!(used(&limiter, 1), [2]);
+            outcome
+        });
+    }
+}
+
+/// The first thread may read the clock before the edge, and charge after it.
+#[test]
+fn a_window_edge() {
+    explore([(true, 1), (true, 2)], || {
+        let (limiter, clock) = limiter(&[Limit::fixed(2, MINUTE)], ROOMY);
+        assert!(admits(1)(&limiter));
+        let (early, late) = race(&limiter, admits(1), |limiter| {
+            clock.advance(MINUTE);
+            admits(1)(limiter)
+        });
+        (early && late, used(&limiter, 1)[0])
+    });
+}
+
+/// At the edge the previous window weighs in full, so only one of the two fits.
+#[test]
+fn a_sliding_counters_edge() {
+    explore(ONE_WINS, || {
+        let (limiter, clock) = limiter(&[Limit::sliding_counter(2, MINUTE)], ROOMY);
+        assert!(admits(1)(&limiter));
+        race(&limiter, admits(1), |limiter| {
+            clock.advance(MINUTE);
+            admits(1)(limiter)
+        })
+    });
+}
+
+#[test]
+fn two_threads_insert_one_key() {
+    explore(ONE_WINS, || {
+        let (limiter, _) = limiter(&[Limit::daily(1)], ROOMY);
+        let outcome = race(&limiter, admits(1), admits(1));
+        assert_eq!(limiter.stats().keys(), 1);
+        outcome
+    });
+}
+
+/// There is room for one key. Either the idle key is charged and stays, or the new key takes its
+/// record, and the charge must not land there.
+#[test]
+fn reclaiming_against_a_check() {
+    for limit in
+        [Limit::stock(2), Limit::daily(2), Limit::gcra(2, MINUTE), Limit::sliding_log(2, MINUTE)]
+    {
+        explore(ONE_WINS, move || {
+            let (limiter, _) = limiter(std::slice::from_ref(&limit), 1);
+            limiter.check(1).unwrap().refund();
+            let (old, new) = race(&limiter, admits_if_stored(1), admits(2));
+            assert_eq!(
+                [used(&limiter, 1), used(&limiter, 2)],
+                [[u64::from(old)], [u64::from(new)]]
+            );
+            (old, new)
+        });
+    }
+}
+
+/// The third key splits the shard. A peek that missed its key would admit.
+#[test]
+fn growth_against_a_check() {
+    for first in [1, 4, 7, 10] {
+        explore_up_to(1, [true], move || {
+            let (limiter, _) = limiter(&[Limit::daily(1)], ROOMY);
+            assert!(admits(first)(&limiter) && admits(first + 1)(&limiter));
+            let are_known = move |limiter: &Limiter| {
+                limiter.peek(first).is_err() && limiter.check(first + 1).is_err()
+            };
+            let (known, inserted) = race(&limiter, are_known, admits(first + 2));
+            known && inserted && limiter.stats().keys() == 3
+        });
+    }
+}
+
+/// Both have room in the first limit, and the loser of the second must undo its charge.
+#[test]
+fn undo_against_a_check() {
+    for first in [Limit::gcra(5, MINUTE), Limit::sliding_log(5, MINUTE)] {
+        explore(ONE_WINS, move || {
+            let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
+            assert!(admits(1)(&limiter));
+            let outcome = race(&limiter, admits(1), admits(1));
+            assert_eq!(used(&limiter, 1), [2, 2]);
+            outcome
+        });
+    }
+}
+
+#[test]
+fn permits() {
+    explore([false, true], || {
+        let (limiter, _) = limiter(&[Limit::concurrent(1)], ROOMY);
+        let held = limiter.check(1).unwrap().into_owned();
+        let (taken, ()) = race(
+            &limiter,
+            |limiter| limiter.check(1).map(crate::Grant::into_owned),
+            |_| drop(held),
+        );
+        assert_eq!(used(&limiter, 1), [u64::from(taken.is_ok())]);
+        taken.is_ok()
+    });
+}
+
+/// Three entries fill the first ring, so both threads try to replace it.
+#[test]
+fn the_logs_ring() {
+    explore(ONE_WINS, || {
+        let (limiter, _) = limiter(&[Limit::sliding_log(4, MINUTE)], ROOMY);
+        assert!((0..3).all(|_| admits(1)(&limiter)));
+        let outcome = race(&limiter, admits(1), admits(1));
+        assert_eq!(used(&limiter, 1), [4]);
+        outcome
+    });
+}
+
+#[test]
+fn a_refund_against_the_rings_replacement() {
+    explore([(true, 3)], || {
+        let (limiter, _) = limiter(&[Limit::sliding_log(4, MINUTE)], ROOMY);
+        assert!((0..2).all(|_| admits(1)(&limiter)));
+        let held = limiter.check(1).unwrap().into_owned();
+        let (admitted, ()) = race(&limiter, admits(1), |_| held.refund());
+        (admitted, used(&limiter, 1)[0])
+    });
+}
