@@ -7,7 +7,8 @@ use ratewell::{Engine, ManualClock, Options, Policy, Request};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-static POLICY: LazyLock<Policy> = LazyLock::new(|| include_str!("../../tests/snapshot/every-kind.toml").parse().unwrap());
+static POLICY: LazyLock<Policy> =
+    LazyLock::new(|| include_str!("../../tests/snapshot/every-kind.toml").parse().unwrap());
 
 fn framed(contents: &[u8]) -> Vec<u8> {
     let (mut file, mut checksum) = (b"ratewell\x01\0\0\0".to_vec(), crc32fast::Hasher::new());
@@ -23,13 +24,17 @@ fn framed(contents: &[u8]) -> Vec<u8> {
 fuzz_target!(|input: &[u8]| {
     let clock = ManualClock::default();
     clock.advance(Duration::from_secs(72));
-    let restore = |file: &[u8]| Engine::restore(POLICY.clone(), Options::new().clock(&clock).statistics(false), file);
+    let restore = |file: &[u8]| {
+        Engine::restore(POLICY.clone(), Options::new().clock(&clock).statistics(false), file)
+    };
     drop(restore(input));
     let Ok((engine, _)) = restore(&framed(input)) else { return };
 
     let [key, token] = ["key", "token"].map(|subject| engine.subject(subject).unwrap());
     for (stored, _) in engine.keys(key).collect::<Vec<_>>() {
-        let request = Request::new(engine.bucket("default").unwrap()).subject(key, &stored).subject(token, &stored);
+        let request = Request::new(engine.bucket("default").unwrap())
+            .subject(key, &stored)
+            .subject(token, &stored);
         assert_eq!(engine.peek(&request), engine.check(&request).map(|grant| grant.refund()));
     }
     let mut file = Vec::new();

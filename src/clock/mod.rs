@@ -57,7 +57,6 @@ impl From<&ManualClock> for Clock {
 }
 
 /// A running [`Clock`].
-
 pub(crate) enum Timer {
     System(Arc<SystemClock>),
     Manual(ManualClock),

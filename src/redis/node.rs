@@ -20,6 +20,8 @@ use tokio::runtime::Handle;
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 const TEND_EVERY: Duration = Duration::from_millis(100);
 
+type Renewal = (Arc<Ledger>, Vec<Part>);
+
 pub(super) struct Node {
     pub(super) options: Options,
     /// It resolves requests, counts decisions, and holds the local share.
@@ -30,7 +32,7 @@ pub(super) struct Node {
     /// The requests that got the outage's answer.
     pub(super) unavailable: AtomicU64,
     /// Each live grant's permits, by its id.
-    pub(super) permits: Mutex<HashMap<String, (Arc<Ledger>, Vec<Part>)>>,
+    pub(super) permits: Mutex<HashMap<String, Renewal>>,
     connection: Connection,
     next_probe: Mutex<Option<Instant>>,
     /// The server's clock less this one's, in seconds, once that has mattered.

@@ -8,13 +8,15 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+type Thread = JoinHandle<Result<(), Error>>;
+
 /// A thread that saves to a file periodically, and once more when this is stopped or dropped.
 ///
 /// A crash loses what was charged since the last save that completed began.
 #[must_use = "it saves once more and stops when it is dropped"]
 pub struct Saver {
     /// The message says whether someone waits for the last save's result.
-    running: Option<(mpsc::Sender<bool>, JoinHandle<Result<(), Error>>)>,
+    running: Option<(mpsc::Sender<bool>, Thread)>,
     path: PathBuf,
 }
 
