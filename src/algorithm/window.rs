@@ -94,14 +94,13 @@ pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -
     let (low, high) = halves(word);
     // One comparison covers the era and the count's bits in this half.
     let is_plain = high & mask(SEAL_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64);
-    if !is_plain
-        || now.wall >= Tally::of(word).end * step
-        || (low >> TAG_BITS).checked_add(cost)? > cap
-    {
+    let fullest = cap.checked_sub(cost)? << TAG_BITS | mask(TAG_BITS);
+    if !is_plain || now.wall >= Tally::of(word).end * step || low > fullest {
         return None;
     }
-    let added = cost << TAG_BITS;
-    Some((joined(low + added, high), Receipt(joined(low & mask(TAG_BITS) | added, high))))
+    // A receipt's count only bounds its refund, and all of the cost is in this one.
+    let next = joined(low + (cost << TAG_BITS), high);
+    Some((next, Receipt(next)))
 }
 
 /// When windows begin and end.

@@ -114,8 +114,7 @@ impl Limiter {
             && let early = if let Some((_, now)) = batched { Some(now) } else if width == Width::Wide { lane.try_now() } else { None }
             && (early.is_some() || width != Width::Wide)
             && let probe = if let Some((probe, _)) = batched { probe } else { lane.store.probe(&key, width) }
-            && let Some(record) = lane.store.try_find(&key, width, probe)
-            && let Some(now) = if early.is_some() { early } else { lane.try_now() }
+            && let Some((record, now)) = lane.store.try_find_and(&key, width, probe, || if early.is_some() { early } else { lane.try_now() })
         {
             let trip = Trip { record, plan: 0, cost };
             return match lane.pass::<RATES, COUNTS>(trip, now, true) {

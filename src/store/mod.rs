@@ -217,16 +217,26 @@ impl Store {
     /// Like `find`, but it makes no call, and misses a few keys in a hundred.
     /// `width` is the key's, which callers often know as they compile.
     #[inline(always)]
-    pub(crate) fn try_find(
+    pub(crate) fn try_find(&self, key: &KeyBuf, width: Width, probe: Probe) -> Option<Record<'_>> {
+        self.try_find_and(key, width, probe, || Some(())).map(|(record, ())| record)
+    }
+
+    /// `try_find`, with work to do between loading the index entry and the record.
+    ///
+    /// In a large table both loads go to memory. While the record is on its way, the processor
+    /// looks only some 250 operations ahead, and work that is done by then leaves those to the caller.
+    #[inline(always)]
+    pub(crate) fn try_find_and<T>(
         &self,
         key: &KeyBuf,
         width: Width,
         Probe(hash): Probe,
-    ) -> Option<Record<'_>> {
+        meanwhile: impl FnOnce() -> Option<T>,
+    ) -> Option<(Record<'_>, T)> {
         match width {
-            Width::Narrow => self.narrow.try_find(key, hash),
-            Width::Wide => self.wide.try_find(key, hash),
-            Width::Nothing => Some(self.keyless()),
+            Width::Narrow => self.narrow.try_find(key, hash, meanwhile),
+            Width::Wide => self.wide.try_find(key, hash, meanwhile),
+            Width::Nothing => Some((self.keyless(), meanwhile()?)),
         }
     }
 

@@ -1,5 +1,7 @@
 //! One shard of an index: a small hash table of places, read without a lock and written under one.
 
+#![cfg_attr(ratewell_loom, expect(clippy::modulo_one, reason = "its shards have one group"))]
+
 use super::arena::Place;
 use super::hash::Hash;
 use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, Relaxed, Release};

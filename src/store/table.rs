@@ -98,9 +98,8 @@ impl<const KEY: usize> Table<KEY> {
         // Acquire: pairs with the Release in `insert`, which publishes the key and the words.
         let found = accept(Header(head.header.load(Acquire)));
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
-        let differences = (0..KEY)
-            .fold(0, |bits, index| bits | head.key[index].load(Acquire) ^ key.words()[index]);
-        (differences == 0 && found.is_live_with(key.form())).then_some(Record {
+        let is_keys = |index: usize| head.key[index].load(Acquire) == key.words()[index];
+        (found.is_live_with(key.form()) && (0..KEY).all(is_keys)).then_some(Record {
             header: &head.header,
             found,
             words,
@@ -115,8 +114,9 @@ impl<const KEY: usize> Table<KEY> {
 
     /// A miss may be wrong.
     #[inline(always)]
-    pub(super) fn try_find(&self, key: &KeyBuf, hash: Hash) -> Option<Record<'_>> {
-        self.matching(self.guess(hash)?, key, |header| header)
+    pub(super) fn try_find<T>(&self, key: &KeyBuf, hash: Hash, meanwhile: impl FnOnce() -> Option<T>) -> Option<(Record<'_>, T)> {
+        let (place, done) = (self.guess(hash)?, meanwhile()?);
+        Some((self.matching(place, key, |header| header)?, done))
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
