@@ -4,7 +4,7 @@
 //! which keeps 7 a minute exact. The word holds the tick at which the level reaches 0, and the rate
 //! that it was written under: a bare timestamp would turn into other units when the rate changes.
 
-use super::{Charged, Receipt, Refusal, saturated};
+use super::{Charged, Receipt, Refusal, halves, joined, mask, saturated};
 use crate::bounds::UNLIMITED;
 use crate::status::Gauge;
 
@@ -26,11 +26,32 @@ const NO_CODE: u32 = u32::MAX;
 
 pub(crate) const TAG_SHIFT: u32 = TICK_BITS + CODE_MASK.count_ones();
 
+/// Flips the top of the low half by the tag, or flips it back. A word is stored flipped, so that a
+/// swap of its low half alone fails under another tag: after a reset, or for another key.
+#[inline(always)]
+fn flipped(word: u128) -> u128 {
+    word ^ word >> TAG_SHIFT << (TAG_SHIFT - 64)
+}
+
+/// The same level, under the next tag.
+pub(crate) fn retagged(word: u128) -> u128 {
+    State(State::of(word).0.wrapping_add(1 << TAG_SHIFT)).word()
+}
+
 /// A word taken apart. Code 0 is an empty level, whatever the other bits say.
 #[derive(Clone, Copy)]
 struct State(u128);
 
 impl State {
+    #[inline(always)]
+    fn of(word: u128) -> Self {
+        Self(flipped(word))
+    }
+
+    #[inline(always)]
+    fn word(self) -> u128 {
+        flipped(self.0)
+    }
     #[inline]
     fn code(self) -> u32 {
         (self.0 >> TICK_BITS) as u32 & CODE_MASK
@@ -46,7 +67,7 @@ impl State {
     }
 
     fn with(self, code: u32, empty_at: u128) -> u128 {
-        self.tag() << TAG_SHIFT | u128::from(code) << TICK_BITS | empty_at
+        Self(self.tag() << TAG_SHIFT | u128::from(code) << TICK_BITS | empty_at).word()
     }
 
     /// The rate that the word was written under, and its level in that rate's ticks.
@@ -176,9 +197,9 @@ impl Gcra {
         self.burst
     }
 
-    #[inline(always)]
-    pub(crate) fn fits_half_a_word(&self) -> bool {
-        self.capacity >> 64 == 0
+    /// Whether a full burst fits well within the low half of a word.
+    pub(crate) fn is_short(&self) -> bool {
+        self.plain_code != NO_CODE && self.capacity >> 63 == 0
     }
 
     /// Nanoseconds for `units` to drain at this rate, rounded down.
@@ -194,19 +215,34 @@ impl Gcra {
         self.window
     }
 
-    /// For a word of this rate: the word with `cost` added, and the word of a full burst.
+    /// For a word of this rate: its state with `cost` added, and that of a full burst.
     #[inline(always)]
     fn plain_step(&self, word: u128, now: u64, cost: u64) -> Option<(u128, u128)> {
         let empty = word & !TICK_MASK | (u128::from(now) * u128::from(self.rate.per_ns));
-        let next = word.max(empty).checked_add(self.rate.ticks_of(cost))?;
-        (State(word).code() == self.plain_code).then(|| (next, empty + self.capacity))
+        let next = State::of(word).0.max(empty).checked_add(self.rate.ticks_of(cost))?;
+        (State::of(word).code() == self.plain_code).then(|| (next, empty + self.capacity))
     }
 
     /// The common case of [`charge`](Self::charge): an unchanged rate, and room for the cost.
     #[inline(always)]
     pub(crate) fn try_charge(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
         let (next, full) = self.plain_step(word, now, cost)?;
-        (next <= full).then_some((next, Receipt(next)))
+        (next <= full).then_some((State(next).word(), Receipt(State(next).word())))
+    }
+
+    /// [`try_charge`](Self::try_charge) in half the instructions, for a rate that `is_short`. It
+    /// declines unless the word, the tick of `now` and the result all have the same high half.
+    #[inline(always)]
+    pub(crate) fn try_short(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
+        let (tick, high_tick) = halves(u128::from(now) * u128::from(self.rate.per_ns));
+        let (low, high) = halves(State::of(word).0);
+        if high & mask(TAG_SHIFT - 64) != u64::from(self.plain_code) << (TICK_BITS - 64) | high_tick
+        {
+            return None;
+        }
+        let low = low.max(tick).checked_add(cost.checked_mul(self.rate.per_unit)?)?;
+        let next = State(joined(low, high)).word();
+        (low - tick <= self.capacity as u64).then_some((next, Receipt(next)))
     }
 
     /// The verdict of [`charge`](Self::charge), for an unchanged rate and a wait of 64 bits of ticks.
@@ -226,7 +262,7 @@ impl Gcra {
         }
         let room = self.burst.checked_sub(cost).ok_or(Refusal::Never)?;
         // Until the next charge, the level goes on draining at the rate that it was written under.
-        if let Some((rate, level)) = State(word).level(self.window, now)
+        if let Some((rate, level)) = State::of(word).level(self.window, now)
             && level > rate.ticks_of(room)
         {
             return Err(Refusal::After(rate.time_to_drain(level - rate.ticks_of(room), now)));
@@ -237,7 +273,7 @@ impl Gcra {
 
     /// Charges `cost` even past the burst.
     pub(crate) fn force(&self, word: u128, now: u64, cost: u64) -> u128 {
-        let held = State(word).level(self.window, now);
+        let held = State::of(word).level(self.window, now);
         let rate = match (self.burst, held) {
             (UNLIMITED, _) | (0, None) => return word,
             (0, Some((rate, _))) => rate,
@@ -249,13 +285,14 @@ impl Gcra {
         };
         // A settlement can leave far more than the burst that the ticks were chosen for.
         let rate = rate.holding(level_in(rate), self.window);
-        State(word).with(rate.code, rate.ticks_at(now) + level_in(rate).min(MAX_LEVEL))
+        State::of(word).with(rate.code, rate.ticks_at(now) + level_in(rate).min(MAX_LEVEL))
     }
 
     pub(crate) fn gauge(&self, word: u128, now: u64) -> Gauge {
-        let (used, reset) = State(word).level(self.window, now).map_or((0, 0), |(rate, level)| {
-            (saturated(level.div_ceil(rate.per_unit.into())), rate.time_to_drain(level, now))
-        });
+        let (used, reset) =
+            State::of(word).level(self.window, now).map_or((0, 0), |(rate, level)| {
+                (saturated(level.div_ceil(rate.per_unit.into())), rate.time_to_drain(level, now))
+            });
         Gauge { max: self.burst, used, reset: Some(reset) }
     }
 }
@@ -269,7 +306,7 @@ pub(crate) fn refund(
     now: u64,
     units: u64,
 ) -> u128 {
-    let (state, after) = (State(word), State(receipt.0));
+    let (state, after) = (State::of(word), State::of(receipt.0));
     let (Some((rate, level)), Some((then, left))) =
         (state.level(window, now), after.level(window, now))
     else {
@@ -285,16 +322,16 @@ pub(crate) fn refund(
         let drained = rate.ticks_at(now).saturating_sub(rate.ticks_at(charged_at));
         left = left.min(then.rescale(stood, rate.per_unit, div_floor).saturating_sub(drained));
     }
-    word - rate.ticks_of(units).min(left).min(level)
+    State(state.0 - rate.ticks_of(units).min(left).min(level)).word()
 }
 
 pub(crate) fn is_idle(word: u128, window: u64, now: u64) -> bool {
-    State(word).level(window, now).is_none()
+    State::of(word).level(window, now).is_none()
 }
 
 #[cfg(any(test, feature = "snapshot"))]
 pub(crate) fn export(word: u128, window: u64, now: u64) -> Option<Level> {
-    let (rate, level) = State(word).level(window, now)?;
+    let (rate, level) = State::of(word).level(window, now)?;
     let per_unit = u128::from(rate.per_unit);
     Some(Level {
         rate: Rate::max_of(rate.code),
@@ -309,5 +346,5 @@ pub(crate) fn import(word: u128, window: u64, level: Level, age: u64, now: u64) 
     let rate = Rate::new(level.rate, window, level.units.saturating_add(1));
     let fraction = rate.ticks_of(level.fraction).div_ceil(window.into());
     let ticks = (rate.ticks_of(level.units) + fraction).saturating_sub(rate.ticks_at(age));
-    State(word).with(rate.code, rate.ticks_at(now) + ticks.min(MAX_LEVEL))
+    State::of(word).with(rate.code, rate.ticks_at(now) + ticks.min(MAX_LEVEL))
 }

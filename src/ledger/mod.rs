@@ -19,7 +19,7 @@ pub use alert::Alert;
 pub(crate) use compile::rule_of;
 pub(crate) use grant::Hold;
 pub use grant::{Grant, OwnedGrant};
-pub(crate) use lane::{Brief, Charge, Halt, Lane, Outcome, RateBrief, Trip, by_shape};
+pub(crate) use lane::{Brief, Charge, Halt, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape};
 pub use options::Options;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::{Listener, Signal};

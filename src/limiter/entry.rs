@@ -4,7 +4,9 @@ use super::Limiter;
 use crate::algorithm::Now;
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf, Sorted, Width};
-use crate::ledger::{Brief, Charge, Grant, Halt, Hold, Lane, Outcome, RateBrief, Trip, by_shape};
+use crate::ledger::{
+    Brief, Charge, Grant, Halt, Hold, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape,
+};
 use crate::store::{Header, Probe};
 use crate::sync::Backoff;
 
@@ -54,7 +56,7 @@ impl Limiter {
         let key = KeyBuf::narrow(form, word);
         if let Some(lane) = self.lane.as_ref().filter(|lane| lane.is_bare_rate && cost > 0)
             && let Some(record) = lane.store.try_find(&key, width, lane.store.probe(&key, width))
-            && let Some(decided) = lane.try_rate(record, width == Width::Nothing, cost)
+            && let Some(decided) = lane.try_rate(record, cost)
         {
             return match decided {
                 Ok((at, receipt)) => Ok(Grant::rate(
@@ -118,7 +120,7 @@ impl Limiter {
         {
             let trip = Trip { record, plan: 0, cost };
             return match lane.pass::<RATES, COUNTS>(trip, now, true) {
-                Ok(charge) => Ok(self.grant(lane, key, &trip, &charge)),
+                Ok(charge) => Ok(self.grant(LaneMark::PLAIN, key, &trip, &charge)),
                 Err(Halt::Declined) => self.decline(&key.apart(), cost),
                 Err(Halt::Lost { charged: 0, .. }) => self.contend(&key.apart(), cost),
                 Err(Halt::Lost { charged, charge }) => {
@@ -143,7 +145,7 @@ impl Limiter {
         let Some(record) = lane.store.find(key) else { return self.check_fully(key, cost) };
         let trip = Trip { record, plan: 0, cost };
         match decide(lane, &trip) {
-            Outcome::Admitted(charge) => Ok(self.grant(lane, *key, &trip, &charge)),
+            Outcome::Admitted(charge) => Ok(self.grant(lane.mark, *key, &trip, &charge)),
             Outcome::Denied(denied) => Err(denied),
             Outcome::Left => {
                 self.ledger.shared.signal.freed(Some(key));
@@ -153,12 +155,8 @@ impl Limiter {
     }
 
     #[inline(always)]
-    fn grant(&self, lane: &Lane, key: KeyBuf, trip: &Trip<'_>, charge: &Charge) -> Grant<'_> {
-        Grant::brief(
-            Hold::Borrowed(&self.ledger),
-            lane.mark,
-            Brief::new(key, lane.mark, trip, charge),
-        )
+    fn grant(&self, mark: LaneMark, key: KeyBuf, trip: &Trip<'_>, charge: &Charge) -> Grant<'_> {
+        Grant::brief(Hold::Borrowed(&self.ledger), mark, Brief::new(key, mark, trip, charge))
     }
 
     #[inline(never)]

@@ -55,10 +55,11 @@ impl Format {
     }
 
     fn bumped(&self, word: u128) -> u128 {
-        self.tag_shift().map_or_else(
-            || Tally::of(word).retagged().word(),
-            |shift| word.wrapping_add(1 << shift),
-        )
+        match (self, self.tag_shift()) {
+            (Self::Gcra { .. }, _) => gcra::retagged(word),
+            (_, Some(shift)) => word.wrapping_add(1 << shift),
+            (_, None) => Tally::of(word).retagged().word(),
+        }
     }
 
     /// Where the tag begins, if it is the top of the word. A window keeps its own.

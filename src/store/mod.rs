@@ -27,7 +27,7 @@ pub(crate) use claim::{Claim, Stop};
 pub(crate) use column::{Column, Format};
 pub(crate) use commit::{Claims, Setback, Verdict, commit, test};
 pub(crate) use index::Full;
-pub(crate) use pass::{Known, PASS_RATES, PASS_STEPS, Pass, PassRules, Passed};
+pub(crate) use pass::{PASS_RATES, PASS_STEPS, Pass, PassRules, Passed, Places};
 pub(crate) use record::{Gone, Header, Record};
 pub(crate) use ring::Rings;
 #[cfg(feature = "snapshot")]

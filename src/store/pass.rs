@@ -3,11 +3,11 @@
 //! It makes no call, has no loop and does not look at a limit's kind. It keeps the rules of
 //! `commit`, which takes over whenever anything unusual turns up.
 
-use super::record::{Header, Record};
+use super::record::Record;
 use crate::algorithm::capped::Capped;
 use crate::algorithm::gcra::Gcra;
 use crate::algorithm::{Now, Receipt};
-use crate::sync::{Acquire, AtomicU128, Direct};
+use crate::sync::Direct;
 
 /// The most limits in a pass, and the most of them that are rates.
 pub(crate) const PASS_STEPS: usize = 4;
@@ -20,14 +20,14 @@ pub(crate) struct PassRules {
     pub(crate) counts: [Capped; PASS_STEPS],
 }
 
-/// What a caller knows as it compiles, which takes branches out of its pass.
+/// Where the words of a pass are. Callers know which as they compile, so it costs no branch.
 #[derive(Clone, Copy)]
-pub(crate) struct Known {
-    /// The record never has another key or rate, and its bursts fit 64 bits of ticks. Then the low
-    /// half of a rate's word tells its level from every other that it can meet.
-    pub(crate) is_lone: bool,
-    /// Every count is a window's.
-    pub(crate) counts_windows: bool,
+pub(crate) enum Places<'a> {
+    /// First in the record, in the order of the steps. Every count is a window's, and every rate is
+    /// short and has no other plan, override or reload to change it.
+    Plain,
+    /// Each step's word in the record.
+    At(&'a [usize; PASS_STEPS]),
 }
 
 pub(crate) enum Passed {
@@ -40,83 +40,82 @@ pub(crate) enum Passed {
     },
 }
 
-/// Words of a record, as they seemed while it was still the one that was found.
+/// A pass over a record that was the key's a moment ago.
 pub(crate) struct Pass<'a, const RATES: usize, const COUNTS: usize> {
     direct: Direct,
-    words: [&'a AtomicU128; PASS_STEPS],
-    pub(crate) values: [u128; PASS_STEPS],
+    record: Record<'a>,
+    places: Places<'a>,
 }
 
-/// Runs the body for each step of the pass. The compiler would not unroll a loop with such exits.
-macro_rules! for_each_step {
-    ($step:ident => $body:block) => {
-        for_each_step!(@ $step $body 0 1 2 3)
-    };
-    (@ $step:ident $body:block $($index:literal)*) => {$(
-        let $step: usize = std::convert::identity($index);
-        if $step < RATES + COUNTS $body
-    )*};
+/// Runs the body for these steps, if the pass has them. The compiler would not unroll a loop with
+/// such exits.
+macro_rules! for_steps {
+    ($step:ident in [$($index:literal),*] $body:block) => {$({
+        const $step: usize = $index;
+        if (0..RATES + COUNTS).contains(&$step) $body
+    })*};
 }
 
 impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
-    /// `places` has each step's word in the record.
     #[inline(always)]
-    pub(crate) fn load(
-        direct: Direct,
-        record: Record<'a>,
-        places: &[usize; PASS_STEPS],
-    ) -> Option<Self> {
-        // Where the places are constants, this is the only check of their bounds.
-        let (mut words, mut values) =
-            ([record.words.get(places[RATES + COUNTS - 1])?; PASS_STEPS], [0; PASS_STEPS]);
-        for_each_step!(step => {
-            words[step] = record.words.get(places[step])?;
-            // Acquire, this and the header: as in `Record::try_load`.
-            values[step] = direct.glance(words[step]);
-        });
-        let [a, b, c, d] = values;
-        if Header(record.header.load(Acquire)) == record.found {
-            Some(Self { direct, words, values: [a, b, c, d] })
-        } else {
-            None
+    pub(crate) fn new(direct: Direct, record: Record<'a>, places: Places<'a>) -> Option<Self> {
+        // For a plain pass, this is the only check of bounds that is left.
+        (record.words.len() >= RATES + COUNTS).then_some(Self { direct, record, places })
+    }
+
+    /// A step's word, which is another key's unless the record `is_unchanged` afterwards.
+    #[inline(always)]
+    pub(crate) fn load<const STEP: usize>(&self) -> u128 {
+        // Acquire, both: as in `Record::try_load`.
+        match self.places {
+            Places::Plain => self.direct.load::<STEP>(self.record.words),
+            Places::At(places) => self.direct.load::<0>(&self.record.words[places[STEP]..]),
         }
     }
 
-    /// Whether a whole load bears out the value that a step's word seemed to have.
     #[inline(always)]
-    pub(crate) fn is_steady(&self, step: usize) -> bool {
-        // Acquire: as in `Record::try_load`.
-        self.words[step].load(Acquire) == self.values[step]
+    fn swap<const STEP: usize>(&self, rules: &PassRules, old: u128, new: u128) -> bool {
+        let (direct, words) = (self.direct, self.record.words);
+        // SeqCst, all three: as in `Record::swap`.
+        match (self.places, STEP.checked_sub(RATES)) {
+            (Places::Plain, _) => direct.swap_low::<STEP>(words, old, new),
+            (Places::At(places), Some(count)) if rules.counts[count].is_window() => {
+                direct.swap_low::<0>(&words[places[STEP]..], old, new)
+            }
+            (Places::At(places), _) => direct.swap(&words[places[STEP]], old, new),
+        }
     }
 
+    /// `first` is the first step's word, if the caller has loaded it.
     #[inline(always)]
     pub(crate) fn commit(
         &self,
+        first: Option<u128>,
         rules: &PassRules,
-        known: Known,
         now: Now,
         cost: u64,
         receipts: &mut [Receipt; PASS_STEPS],
     ) -> Passed {
-        let mut next = [0; PASS_STEPS];
-        for_each_step!(step => {
-            let charged = match step.checked_sub(RATES) {
-                None => rules.rates[step].try_charge(self.values[step], now.elapsed, cost),
-                Some(count) if known.counts_windows => rules.counts[count].try_window(self.values[step], now, cost),
-                Some(count) => rules.counts[count].try_charge(self.values[step], now, cost),
+        let (mut old, mut new) = ([0; PASS_STEPS], [0; PASS_STEPS]);
+        // Backwards, so that the first word to be swapped is still in registers.
+        for_steps!(STEP in [3, 2, 1, 0] {
+            let word = if let (0, Some(word)) = (STEP, first) { word } else { self.load::<STEP>() };
+            let rate = &rules.rates[STEP.min(PASS_RATES - 1)];
+            let charged = match (self.places, STEP.checked_sub(RATES)) {
+                (Places::Plain, None) => rate.try_short(word, now.elapsed, cost),
+                (Places::At(_), None) => rate.try_charge(word, now.elapsed, cost),
+                (Places::Plain, Some(count)) => rules.counts[count].try_window(word, now, cost),
+                (Places::At(_), Some(count)) => rules.counts[count].try_charge(word, now, cost),
             };
             let Some(charged) = charged else { return Passed::Declined };
-            (next[step], receipts[step]) = charged;
+            (old[STEP], (new[STEP], receipts[STEP])) = (word, charged);
         });
-        for_each_step!(step => {
-            let (word, old, new) = (self.words[step], self.values[step], next[step]);
-            let low_half_is_enough = match step.checked_sub(RATES) {
-                None => known.is_lone && (old ^ new) >> 64 == 0,
-                Some(count) => known.counts_windows || rules.counts[count].is_window(),
-            };
-            // SeqCst, both: as in `Record::swap`.
-            if !(if low_half_is_enough { self.direct.swap_low(word, old, new) } else { self.direct.swap(word, old, new) }) {
-                return Passed::Lost { charged: step };
+        if !self.record.is_unchanged() {
+            return Passed::Declined;
+        }
+        for_steps!(STEP in [0, 1, 2, 3] {
+            if !self.swap::<STEP>(rules, old[STEP], new[STEP]) {
+                return Passed::Lost { charged: STEP };
             }
         });
         Passed::Admitted

@@ -71,14 +71,20 @@ impl Record<'_> {
         Self { words: self.words.get(first..).unwrap_or_default(), ..self }
     }
 
+    /// Whether the words that were read before this call are the key's.
+    #[inline(always)]
+    pub(crate) fn is_unchanged(self) -> bool {
+        // Acquire: pairs with the Release in `Table::insert`.
+        Header(self.header.load(Acquire)) == self.found
+    }
+
     /// The word, unless there is none or anything has happened to the record.
     #[inline(always)]
     pub(super) fn try_load(self, index: usize) -> Option<u128> {
         // Acquire: pairs with the SeqCst in `swap`. After a reclaimer's bump, or a new key's first
         // value, the header is then seen as closing or later.
         let word = self.words.get(index)?.load(Acquire);
-        // Acquire: pairs with the Release in `Table::insert`.
-        (Header(self.header.load(Acquire)) == self.found).then_some(word)
+        self.is_unchanged().then_some(word)
     }
 
     #[inline]

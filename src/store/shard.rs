@@ -28,6 +28,12 @@ impl Hash {
         usize::from(self.within_shard().0) % GROUPS
     }
 
+    /// The groups that the key tries, in order. The second is in the cache line of the first.
+    #[inline(always)]
+    fn groups(self) -> impl Iterator<Item = usize> {
+        (0..GROUPS).map(move |step| self.home() ^ step)
+    }
+
     #[inline(always)]
     fn tag(self) -> u8 {
         // Never 1, which `Tags::matching` could take a free slot for.
@@ -173,8 +179,7 @@ impl Shard {
         hash: Hash,
         mut accept: impl FnMut(Entry) -> Option<T>,
     ) -> Option<T> {
-        let mut index = hash.home();
-        loop {
+        for index in hash.groups() {
             let group = &self.groups[index];
             let tags = group.tags();
 
@@ -188,11 +193,11 @@ impl Shard {
                     return found;
                 }
             }
-            index = (index + 1) % GROUPS;
-            if !tags.overflowed() || index == hash.home() {
-                return None;
+            if !tags.overflowed() {
+                break;
             }
         }
+        None
     }
 
     pub(super) fn lock(&self) -> Locked<'_, impl std::ops::DerefMut<Target = usize>> {
@@ -229,8 +234,8 @@ impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
 
     /// There is always a free slot, since `MAX_LEN` is well below the number of slots.
     pub(super) fn insert(&mut self, hash: Hash, place: Place) {
-        for step in 0..GROUPS {
-            let group = &self.shard.groups[(hash.home() + step) % GROUPS];
+        for index in hash.groups() {
+            let group = &self.shard.groups[index];
             let tags = group.tags();
             if let Some(slot) = tags.matching(0).next() {
                 // Release: pairs with the Acquire in `Group::place`.
@@ -246,10 +251,7 @@ impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
     pub(super) fn remove(&mut self, hash: Hash, entry: Entry) {
         let group = &self.shard.groups[usize::from(entry.group)];
         group.set_tags(group.tags().with(entry.slot.into(), 0));
-        for passed in (hash.home()..)
-            .map(|index| index % GROUPS)
-            .take_while(|&index| index != usize::from(entry.group))
-        {
+        for passed in hash.groups().take_while(|&index| index != usize::from(entry.group)) {
             let group = &self.shard.groups[passed];
             group.set_tags(Tags(group.tags().0 - ONE_OVERFLOW));
         }

@@ -114,7 +114,12 @@ impl<const KEY: usize> Table<KEY> {
 
     /// A miss may be wrong.
     #[inline(always)]
-    pub(super) fn try_find<T>(&self, key: &KeyBuf, hash: Hash, meanwhile: impl FnOnce() -> Option<T>) -> Option<(Record<'_>, T)> {
+    pub(super) fn try_find<T>(
+        &self,
+        key: &KeyBuf,
+        hash: Hash,
+        meanwhile: impl FnOnce() -> Option<T>,
+    ) -> Option<(Record<'_>, T)> {
         let (place, done) = (self.guess(hash)?, meanwhile()?);
         Some((self.matching(place, key, |header| header)?, done))
     }

@@ -10,11 +10,10 @@ use super::AtomicU128;
 pub(crate) struct Direct(());
 
 impl Direct {
-    /// Acquire loads of the word's two halves, which another thread may come between. So it is a
-    /// value to try a swap with, and nothing to decide on until a swap or a load bears it out.
+    /// An Acquire load of `words[AT]`. A constant place costs no register.
     #[inline(always)]
-    pub(crate) fn glance(self, word: &AtomicU128) -> u128 {
-        machine::glance(self, word)
+    pub(crate) fn load<const AT: usize>(self, words: &[AtomicU128]) -> u128 {
+        machine::load::<AT>(self, &words[..=AT])
     }
 
     /// A SeqCst compare-and-swap, which says whether it succeeded.
@@ -23,11 +22,16 @@ impl Direct {
         machine::swap(self, word, old, new)
     }
 
-    /// Like `swap`, for values with the same high half, which it neither compares nor writes. On
-    /// x86-64 it takes less than half the time.
+    /// Like `swap` on `words[AT]`, for values with the same high half, which it neither compares
+    /// nor writes. On x86-64 it takes less than half the time.
     #[inline(always)]
-    pub(crate) fn swap_low(self, word: &AtomicU128, old: u128, new: u128) -> bool {
-        machine::swap_low(self, word, old, new)
+    pub(crate) fn swap_low<const AT: usize>(
+        self,
+        words: &[AtomicU128],
+        old: u128,
+        new: u128,
+    ) -> bool {
+        machine::swap_low::<AT>(self, &words[..=AT], old, new)
     }
 
     /// What `counter.raw()` gives, if [`reads`](Self::reads) is true of it. With none, any number.
@@ -65,8 +69,8 @@ mod machine {
 
     // The callers of `Direct` name the partners of these orderings.
     #[inline(always)]
-    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
-        word.load(Acquire)
+    pub(super) fn load<const AT: usize>(_: Direct, words: &[AtomicU128]) -> u128 {
+        words[AT].load(Acquire)
     }
 
     #[inline(always)]
@@ -76,9 +80,14 @@ mod machine {
 
     /// It ignores the high half just as the instruction does, so that loom checks the same protocol.
     #[inline(always)]
-    pub(super) fn swap_low(_: Direct, word: &AtomicU128, mut old: u128, new: u128) -> bool {
+    pub(super) fn swap_low<const AT: usize>(
+        _: Direct,
+        words: &[AtomicU128],
+        mut old: u128,
+        new: u128,
+    ) -> bool {
         loop {
-            match word.compare_exchange(
+            match words[AT].compare_exchange(
                 old,
                 old >> 64 << 64 | u128::from(new as u64),
                 SeqCst,
@@ -108,24 +117,39 @@ mod machine {
 mod machine {
     use super::{AtomicU128, Direct};
     use std::arch::asm;
-    use std::arch::x86_64::_rdtsc;
+    use std::arch::x86_64::{__cpuid, _rdtsc};
+
+    /// The start of `GenuineIntel` or `AuthenticAMD`.
+    #[allow(unused_unsafe, reason = "the instruction is safe from Rust 1.94")]
+    fn maker() -> u32 {
+        // SAFETY: every x86-64 processor has the instruction, and this leaf.
+        unsafe { __cpuid(0).ebx }
+    }
 
     pub(super) fn is_supported() -> bool {
+        // Both makers promise that an aligned load of 16 bytes is atomic wherever there is AVX.
+        let is_promised = matches!(&maker().to_le_bytes(), b"Genu" | b"Auth");
         // The other accesses to these words must take no lock either.
-        is_x86_feature_detected!("cmpxchg16b") && AtomicU128::is_lock_free()
+        is_promised
+            && is_x86_feature_detected!("avx")
+            && is_x86_feature_detected!("cmpxchg16b")
+            && AtomicU128::is_lock_free()
     }
 
     #[inline(always)]
-    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
+    pub(super) fn load<const AT: usize>(_: Direct, words: &[AtomicU128]) -> u128 {
         let (low, high): (u64, u64);
-        // SAFETY: the word is valid and aligned, so each half loads atomically. Every x86 load
-        // acquires, and the compiler moves no access across the block.
+        // SAFETY: the caller's slice ends with the word, which is aligned, and a `Direct` means that
+        // it loads atomically. Every x86 load acquires, and the compiler moves no access across it.
         unsafe {
             asm!(
-                "mov {low}, [{word}]",
-                "mov {high}, [{word} + 8]",
-                word = in(reg) word.as_ptr(),
-                low = out(reg) low,
+                "vmovdqa {both}, [{words} + {offset}]",
+                "vmovq {low}, {both}",
+                "vpextrq {high}, {both}, 1",
+                words = in(reg) words.as_ptr(),
+                offset = const 16 * AT,
+                both = out(xmm_reg) _,
+                low = lateout(reg) low,
                 high = lateout(reg) high,
                 options(nostack, preserves_flags),
             );
@@ -159,14 +183,20 @@ mod machine {
     }
 
     #[inline(always)]
-    pub(super) fn swap_low(_: Direct, word: &AtomicU128, old: u128, new: u128) -> bool {
-        // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
-        // to each other whatever their widths, and each is a full barrier.
+    pub(super) fn swap_low<const AT: usize>(
+        _: Direct,
+        words: &[AtomicU128],
+        old: u128,
+        new: u128,
+    ) -> bool {
+        // SAFETY: the caller's slice ends with the word. Locked instructions on one cache line are
+        // atomic to each other whatever their widths, and each is a full barrier.
         unsafe {
             asm!(
-                "lock cmpxchg [{word}], {new}",
+                "lock cmpxchg [{words} + {offset}], {new}",
                 "jne {lost}",
-                word = in(reg) word.as_ptr(),
+                words = in(reg) words.as_ptr(),
+                offset = const 16 * AT,
                 new = in(reg) new as u64,
                 in("rax") old as u64,
                 lateout("rax") _,

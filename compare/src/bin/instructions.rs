@@ -25,7 +25,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         return Err("usage: instructions WORKLOAD DECISIONS".into());
     };
     let decisions = decisions.parse()?;
-    let rate = Limit::gcra(1, HOUR).burst(1 << 30);
+    let rate = Limit::gcra(1, HOUR).burst(1 << 20);
     let three = [rate.clone(), Limit::daily(PLENTY), Limit::monthly(PLENTY)];
     let texts: Vec<String> = (0..KEYS).map(|key| format!("{key:032}")).collect();
     let on_numbers = |limits: &[Limit], admits| {

@@ -1,6 +1,6 @@
 use super::*;
 use crate::algorithm::Refusal;
-use crate::algorithm::gcra::{Gcra, Level, TAG_SHIFT, export, import, is_idle, refund};
+use crate::algorithm::gcra::{Gcra, Level, TAG_SHIFT, export, import, is_idle, refund, retagged};
 use crate::bounds::{MAX_AMOUNT, MAX_TIME, UNLIMITED};
 
 const MILLISECOND: u64 = 1_000_000;
@@ -74,7 +74,7 @@ fn a_refund_gives_back_no_more_than_is_left_of_the_level_after_the_charge() {
     };
     assert_eq!([left(word, 0, 1), left(word, 0, 4), left(word, 150, 4)], [800, 500, 500]);
     assert_eq!(left(word, 450, 4), 450);
-    assert_eq!(left(word - (1 << TAG_SHIFT), 0, 4), 900);
+    assert_eq!(left(retagged(word), 0, 4), 900);
 
     // At twice the rate, 2 of the 4 have drained after 100.
     let faster = Gcra::new(20, None, 1_000).force(word, START, 1);
@@ -90,6 +90,15 @@ fn a_refund_across_rates_with_other_ticks_rounds_against_the_caller() {
         export(word, MINUTE, START),
         Some(Level { rate: MAX_AMOUNT, units: 3, fraction: 0 })
     );
+}
+
+#[test]
+fn each_tag_gives_one_level_another_low_half() {
+    let words = std::iter::successors(Some(ten().force(0, START, 3)), |&word| Some(retagged(word)));
+    let words: Vec<u128> = words.take(1 << (128 - TAG_SHIFT)).collect();
+    assert!(words.iter().all(|&word| ten().gauge(word, START) == gauge(10, 3, 300)));
+    let halves: std::collections::BTreeSet<u64> = words.iter().map(|&word| word as u64).collect();
+    assert_eq!(halves.len(), words.len());
 }
 
 #[test]

@@ -36,6 +36,9 @@ fn the_quick_step_of_gcra_is_the_full_one_while_the_rate_stays() {
     let word = gcra.force(tagged(crate::algorithm::gcra::TAG_SHIFT), 1_000, 3);
     for now in [900, 999, 1_000, 1_019, 1_020, 5_000] {
         assert_same(&rule, word, at(now), |cost| gcra.charge(word, now, cost));
+        for cost in [1, 2, 3, 4, 5, 6, u64::MAX] {
+            assert_eq!(gcra.try_short(word, now, cost), gcra.charge(word, now, cost).ok());
+        }
     }
     for max in [0, 6, UNLIMITED] {
         let other = Rule::Gcra(Gcra::new(max, None, 100));
@@ -46,12 +49,29 @@ fn the_quick_step_of_gcra_is_the_full_one_while_the_rate_stays() {
 }
 
 #[test]
+fn the_short_step_of_gcra_leaves_every_carry_to_the_full_one() {
+    // A unit is 2^32 ticks and a nanosecond 2^16, so the low half runs over at this time.
+    let (gcra, edge) = (Gcra::new(1 << 16, Some(4 << 16), 1 << 32), 3 << 48);
+    assert!(gcra.is_short() && !Gcra::new(1, Some(1 << 31), 1 << 32).is_short());
+    let step = |charged_at, now, cost| {
+        let word = gcra.force(tagged(crate::algorithm::gcra::TAG_SHIFT), charged_at, 1);
+        gcra.try_short(word, now, cost).map(|short| Ok(short) == gcra.charge(word, now, cost))
+    };
+    let early = edge - (3 << 16);
+    assert_eq!([step(early, early, 1), step(edge, edge, 1)], [Some(true); 2]);
+    assert_eq!([step(early, early, 2), step(early, edge, 1), step(edge, early, 1)], [None; 3]);
+}
+
+#[test]
 fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
     let schedule = Schedule::every(100);
     let empty = Tally { tag: 99_999, ..Tally::default() }.word();
     let (word, _) = schedule.open(empty, stepped(0, 1_050), STEADY).charge(5, 3).unwrap();
     for now in [stepped(0, 900), stepped(0, 1_099)] {
-        assert_same(&window(5), word, now, |cost| schedule.open(word, now, STEADY).charge(5, cost));
+        let full = |cost| schedule.open(word, now, STEADY).charge(5, cost);
+        assert_same(&window(5), word, now, |cost| {
+            full(cost).map(|(next, _)| (next, Receipt(next)))
+        });
     }
     for now in [stepped(0, 1_100), stepped(0, 1_101), at(1_050)] {
         assert_eq!(

@@ -14,6 +14,11 @@ pub(crate) struct LaneMark {
     pub(crate) holds_permits: bool,
 }
 
+impl LaneMark {
+    /// That of a limiter whose lane has a `plain_shape`.
+    pub(crate) const PLAIN: Self = Self { bucket: 0, holds_permits: false };
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Brief {
     key: KeyBuf,

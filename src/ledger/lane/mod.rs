@@ -26,7 +26,7 @@ pub(crate) struct Lane {
     pub(crate) store: Arc<Store>,
     pub(crate) subject: NameId,
     pub(crate) mark: LaneMark,
-    /// How many rates and windows it has, if those are all its limits and their words come first.
+    /// How many short rates and windows it has, if those are all its limits and their words come first.
     pub(crate) plain_shape: Option<(usize, usize)>,
     /// Whether it is one GCRA limit, in the first word, and nothing is counted, which `try_rate` needs.
     pub(crate) is_bare_rate: bool,
@@ -69,8 +69,6 @@ fn pass_rules(steps: &[(usize, &Step)], plan: usize) -> Option<PassRules> {
 impl Lane {
     pub(super) fn of(ledger: &Ledger, bucket: usize, program: &Program) -> Option<Self> {
         let is_rate = |(_, step): &(usize, &Step)| matches!(step.meter.rules[0], Rule::Gcra(_));
-        let is_window =
-            |(_, step): &(usize, &Step)| matches!(step.meter.rules[0], Rule::Window { .. });
         let mut counted: Vec<_> = program
             .steps
             .iter()
@@ -81,18 +79,25 @@ impl Lane {
         let (terms, seat) = (ledger.terms(), counted.first()?.1.seat?);
         let (store, subject) = &program.seats[seat];
         let (Some(subject), false) = program.subjects[*subject] else { return None };
-        let is_plain = counted.len() <= PASS_STEPS
+        let fits = counted.len() <= PASS_STEPS
             && counted.iter().all(|(_, step)| !step.shadow && step.seat == Some(seat))
             && program.assignment.is_none_or(|(assigned_in, _)| assigned_in == seat)
             && ledger.shared.options.alerts.is_none()
             && terms.buckets.len() * terms.plans.len() <= MAX_BUCKETS_BY_PLANS;
-        let direct = Direct::detect().filter(|_| is_plain)?;
+        let direct = Direct::detect().filter(|_| fits)?;
 
         let plans: Option<Vec<_>> =
             (0..terms.plans.len()).map(|plan| pass_rules(&counted, plan)).collect();
         let rates = counted.iter().filter(|step| is_rate(step)).count().min(PASS_RATES);
         let shape = plans.as_ref().map(|_| (rates, counted.len() - rates));
-        let is_in_order = counted.iter().enumerate().all(|(place, (_, step))| step.first == place);
+        let is_plain = |(place, (_, step)): (usize, &(usize, &Step))| {
+            let is_quick = |rule: &Rule| match rule {
+                Rule::Gcra(rate) => rate.is_short(),
+                rule => matches!(rule, Rule::Window { .. }),
+            };
+            step.first == place && step.meter.rules.iter().all(is_quick)
+        };
+        let plain_shape = shape.filter(|_| counted.iter().enumerate().all(is_plain));
         let mut plans = plans.into_iter().flatten();
         let step = |&(index, step): &(usize, &Step)| LaneStep {
             meter: Arc::clone(&step.meter),
@@ -105,8 +110,8 @@ impl Lane {
             store: Arc::clone(store),
             subject: subject.id(),
             mark: LaneMark { bucket: bucket as u32, holds_permits },
-            is_bare_rate: shape == Some((1, 0)) && is_in_order && program.counters.is_none(),
-            plain_shape: shape.filter(|_| is_in_order && counted[rates..].iter().all(is_window)),
+            is_bare_rate: plain_shape == Some((1, 0)) && program.counters.is_none(),
+            plain_shape,
             travel: by_shape!(shape, Self::pass_and_finish, Self::walk),
             direct,
             counter: ledger.shared.timer.counter(),

@@ -4,12 +4,9 @@ use super::Lane;
 use crate::algorithm::{Now, Receipt, Refusal};
 use crate::denied::Denied;
 use crate::store::{
-    self, Claim, Claims, Known, PASS_STEPS, Pass, Passed, Record, Setback, Verdict,
+    self, Claim, Claims, PASS_STEPS, Pass, Passed, Places, Record, Setback, Verdict,
 };
 use crate::sync::Backoff;
-
-/// The places of a plain lane.
-const IN_ORDER: [usize; PASS_STEPS] = [0, 1, 2, 3];
 
 /// A request for a lane.
 #[derive(Clone, Copy)]
@@ -117,26 +114,23 @@ impl Lane {
     pub(crate) fn try_rate(
         &self,
         record: Record<'_>,
-        is_keyless: bool,
         cost: u64,
     ) -> Option<Result<(u64, Receipt), Refusal>> {
-        let pass = Pass::<1, 0>::load(self.direct, record, &IN_ORDER)?;
+        let pass = Pass::<1, 0>::new(self.direct, record, Places::Plain)?;
+        let word = pass.load::<0>();
         let now = self.counter.try_elapsed()?;
         let mut receipts = [Receipt::default(); PASS_STEPS];
         match pass.commit(
+            Some(word),
             &self.first_plan,
-            Known {
-                is_lone: is_keyless && self.first_plan.rates[0].fits_half_a_word(),
-                counts_windows: true,
-            },
             Now { elapsed: now, wall: 0, era: 0 },
             cost,
             &mut receipts,
         ) {
             Passed::Admitted => Some(Ok((now, receipts[0]))),
             Passed::Declined => {
-                let tested = self.first_plan.rates[0].try_test(pass.values[0], now, cost)?;
-                tested.err().filter(|_| pass.is_steady(0)).map(Err)
+                let tested = self.first_plan.rates[0].try_test(word, now, cost)?;
+                tested.err().filter(|_| record.is_unchanged()).map(Err)
             }
             Passed::Lost { .. } => {
                 Backoff::default().pause();
@@ -161,19 +155,13 @@ impl Lane {
         now: Now,
         is_plain: bool,
     ) -> Result<Charge, Halt> {
-        let places = if is_plain { &IN_ORDER } else { &self.places };
+        let places = if is_plain { Places::Plain } else { Places::At(&self.places) };
         let rules =
             trip.plan.checked_sub(1).map_or(&self.first_plan, |other| &self.other_plans[other]);
         let pass =
-            Pass::<RATES, COUNTS>::load(self.direct, trip.record, places).ok_or(Halt::Declined)?;
+            Pass::<RATES, COUNTS>::new(self.direct, trip.record, places).ok_or(Halt::Declined)?;
         let mut charge = Charge::empty(now);
-        match pass.commit(
-            rules,
-            Known { is_lone: false, counts_windows: is_plain },
-            now,
-            trip.cost,
-            &mut charge.receipts,
-        ) {
+        match pass.commit(None, rules, now, trip.cost, &mut charge.receipts) {
             Passed::Admitted => {
                 self.count_admitted();
                 Ok(charge)

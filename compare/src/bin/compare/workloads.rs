@@ -154,7 +154,7 @@ fn engine(load: &Load, name: &'static str, options: Options, routed: bool) -> Co
 pub(crate) fn engine_and_peers() -> Vec<Row> {
     let (one, many) = (|| Load::of(1, 1), || Load::of(10_000, 1));
     vec![
-        Row::new("Engine: three limits, 10k 32-byte keys", None, move || {
+        Row::new("Engine: rate, day and month, 10k text keys", None, move || {
             let (limiter, keys) = (Limiter::new(limits(&many(), 3)).unwrap(), texts(many().keys));
             vec![
                 many().on("Limiter", move |key| admits(limiter.check(&keys[key]))),
