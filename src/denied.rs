@@ -71,7 +71,8 @@ impl Denied {
         self.limit.map(Name::text)
     }
 
-    /// The max that was in force for the limit that refused, if one did.
+    /// The max that was in force for the limit that refused, if one did: the burst for GCRA, and
+    /// without the pool of a boost.
     pub fn max(&self) -> Option<u64> {
         self.limit.map(|_| self.max)
     }

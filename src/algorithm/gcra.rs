@@ -72,7 +72,11 @@ impl State {
 
     /// The rate that the word was written under, and its level in that rate's ticks.
     fn level(self, window: u64, now: u64) -> Option<(Rate, u128)> {
-        let rate = (self.code() != 0).then(|| Rate::decode(self.code(), window))?;
+        self.level_at((self.code() != 0).then(|| Rate::decode(self.code(), window))?, now)
+    }
+
+    /// The same, if its rate is at hand.
+    fn level_at(self, rate: Rate, now: u64) -> Option<(Rate, u128)> {
         let level = self.empty_at().saturating_sub(rate.ticks_at(now));
         (level > 0).then_some((rate, level))
     }
@@ -289,10 +293,13 @@ impl Gcra {
     }
 
     pub(crate) fn gauge(&self, word: u128, now: u64) -> Gauge {
-        let (used, reset) =
-            State::of(word).level(self.window, now).map_or((0, 0), |(rate, level)| {
-                (saturated(level.div_ceil(rate.per_unit.into())), rate.time_to_drain(level, now))
-            });
+        let level = match State::of(word) {
+            state if state.code() == self.plain_code => state.level_at(self.rate, now),
+            state => state.level(self.window, now),
+        };
+        let (used, reset) = level.map_or((0, 0), |(rate, level)| {
+            (saturated(level.div_ceil(rate.per_unit.into())), rate.time_to_drain(level, now))
+        });
         Gauge { max: self.burst, used, reset: Some(reset) }
     }
 }

@@ -1,7 +1,7 @@
 //! A decision, and the figures that a response tells of it.
 
 use crate::denied::{Denied, Reason};
-use crate::ledger::Usage;
+use crate::ledger::Standing;
 use crate::limit::Kind;
 use crate::policy::Spec;
 use crate::policy::http::{HttpSpec, Report, RetryAfter};
@@ -10,7 +10,7 @@ use crate::status::Status;
 pub(super) const SECOND: u64 = 1_000_000_000;
 
 pub(super) struct Outcome<'a> {
-    pub(super) usage: &'a Usage,
+    pub(super) usage: Standing<'a>,
     pub(super) denied: Option<&'a Denied>,
     pub(super) request_id: Option<&'a str>,
     /// The place of the limit that denied, unless a reload has just removed it.
@@ -21,12 +21,11 @@ pub(super) struct Outcome<'a> {
 
 impl<'a> Outcome<'a> {
     pub(super) fn new(
-        usage: &'a Usage,
+        usage: Standing<'a>,
         denied: Option<&'a Denied>,
         request_id: Option<&'a str>,
     ) -> Self {
-        let denier =
-            denied.and_then(Denied::limit).and_then(|name| usage.policy.0.limit(name).ok());
+        let denier = denied.and_then(Denied::limit).and_then(|name| usage.terms.limit(name).ok());
         let outcome = Self { usage, denied, request_id, denier, reported: None };
         let mut resetting = outcome.enforced().filter(|status| status.gauge.reset.is_some());
         let reported = match outcome.settings().report {
@@ -39,11 +38,11 @@ impl<'a> Outcome<'a> {
     }
 
     pub(super) fn settings(&self) -> &'a HttpSpec {
-        &self.usage.policy.0.http
+        &self.usage.terms.http
     }
 
     pub(super) fn spec(&self, limit: usize) -> &'a Spec {
-        &self.usage.policy.0.limits[limit]
+        &self.usage.terms.limits[limit]
     }
 
     pub(super) fn denying_spec(&self) -> Option<&'a Spec> {
@@ -52,8 +51,11 @@ impl<'a> Outcome<'a> {
 
     /// The limits that a caller can run into.
     pub(super) fn enforced(&self) -> impl Iterator<Item = &'a Status> + use<'a> {
-        let limits = &self.usage.policy.0.limits;
-        self.usage.iter().filter(|status| status.max().is_some() && !limits[status.index].shadow)
+        let limits = &self.usage.terms.limits;
+        self.usage
+            .statuses
+            .iter()
+            .filter(|status| status.max().is_some() && !limits[status.index].shadow)
     }
 
     /// Nanoseconds until the request passes, where time alone helps.

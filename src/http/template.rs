@@ -41,15 +41,17 @@ impl<'a> Outcome<'a> {
 
     fn value_of(&self, placeholder: Placeholder) -> Option<Value<'a>> {
         let (limit, status) = match self.denier {
-            Some(limit) => (Some(limit), self.usage.iter().find(|status| status.index == limit)),
+            Some(limit) => {
+                (Some(limit), self.usage.statuses.iter().find(|status| status.index == limit))
+            }
             None => (self.reported.map(|status| status.index), self.reported),
         };
         let text = |text: &'a str| Value::Text(text.into());
         Some(match placeholder {
             Placeholder::Limit => text(self.spec(limit?).name.text()),
             Placeholder::Label => text(&self.spec(limit?).label),
-            Placeholder::Bucket => text(self.usage.bucket()?),
-            Placeholder::Plan => text(self.usage.plan()),
+            Placeholder::Bucket => text(self.usage.terms.buckets[self.usage.bucket?].name.text()),
+            Placeholder::Plan => text(self.usage.terms.plans[self.usage.plan].text()),
             Placeholder::RequestId => text(self.request_id?),
             Placeholder::Max => Value::Number(match status {
                 Some(status) => status.max()?,

@@ -121,7 +121,6 @@ impl Ledger {
                 self.terms().plans.iter().map(|plan| plan.text()),
             ));
         }
-        // With one plan, every key is on it already.
         let Some(site) = &self.assignments else { return Ok(()) };
         let (key, wall) = (site.store.stored_form(key), self.shared.timer.now().wall);
         self.edit(&site.store, &key, site.column().first, plan.is_some(), |word| {

@@ -68,6 +68,8 @@ struct Need {
     subject: Option<Name>,
     format: Option<Format>,
     site: Option<Site>,
+    /// No request reads it, so it takes no room in their records.
+    is_apart: bool,
 }
 
 impl Ledger {
@@ -84,8 +86,14 @@ impl Ledger {
             overridden: AtomicBool::new(false),
         };
         let ledger = Self::compile(Arc::new(shared), policy, None, reloads);
-        for (_, store) in
-            ledger.stores().into_iter().filter(|(subject, _)| subject.is_some() && capacity > 0)
+        let is_read = |store| {
+            let mut seats = ledger.programs.iter().flat_map(|program| &program.seats);
+            seats.any(|(seat, _)| Arc::ptr_eq(seat, store))
+        };
+        for (_, store) in ledger
+            .stores()
+            .into_iter()
+            .filter(|&(subject, store)| subject.is_some() && capacity > 0 && is_read(store))
         {
             store.reserve(capacity).map_err(|_| {
                 Error::setting(format!("there is no memory for a capacity of {capacity} keys"))
@@ -128,11 +136,14 @@ impl Ledger {
                 subject: spec.subject,
                 format: format_of(&spec.shape, reloads),
                 site: meter.and_then(|meter| meter.site.clone()),
+                is_apart: false,
             })
             .collect();
         needs.push(Need {
             subject: Some(terms.plans_by),
-            format: (terms.plans.len() > 1).then_some(Format::Assignment),
+            // An assignment to the only plan matters once a reload puts another first.
+            format: reloads.then_some(Format::Assignment),
+            is_apart: terms.plans.len() == 1,
             site: earlier
                 .filter(|earlier| earlier.terms().plans_by == terms.plans_by)
                 .and_then(|earlier| earlier.assignments.clone()),
@@ -213,6 +224,7 @@ impl Ledger {
         let assignment = self
             .assignments
             .as_ref()
+            .filter(|_| self.terms().plans.len() > 1)
             .map(|site| (seat_of(Some(self.terms().plans_by), site), site.column().first));
         let counts = self.shared.options.statistics.unwrap_or(reloads);
         let counters = counts.then(|| {
@@ -257,8 +269,9 @@ fn place(needs: &mut [Need], options: &Options, secret: &[Name]) {
         needs.retain(|need| need.site.is_none() && need.format.is_some());
         // A lane's pass takes rates first, and is quickest on words in its own order.
         needs.sort_by_key(|need| !matches!(need.format, Some(Format::Gcra { .. })));
+        let sharing = needs.chunk_by_mut(|one, next| one.is_apart == next.is_apart);
         // No format takes more than two words.
-        for group in needs.chunks_mut(MAX_WORDS / 2) {
+        for group in sharing.flat_map(|needs| needs.chunks_mut(MAX_WORDS / 2)) {
             let formats = group.iter().filter_map(|need| need.format.clone());
             let store = Arc::new(Store::new(formats, options.max_keys, conceals));
             for (column, need) in group.iter_mut().enumerate() {

@@ -3,6 +3,7 @@
 use super::tab::{Tab, bits};
 use super::{Ledger, Program, Request};
 use crate::algorithm::{Now, Receipt, Refusal, Rule};
+use crate::bounds::MAX_BUCKET_LIMITS;
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
 use crate::name::Name;
@@ -11,13 +12,12 @@ use crate::store::{self, Claim, Gone, Record, Setback};
 use smallvec::SmallVec;
 use std::time::Duration;
 
-/// A request's claims, a bucket's steps and a grant's receipts stay off the heap up to this many.
-pub(super) const INLINE_STEPS: usize = 8;
-
-type Records<'a> = SmallVec<[Option<Record<'a>>; INLINE_STEPS + 1]>;
+// Each has room on the stack for the largest bucket, and touches only what it uses.
+type Records<'a> = SmallVec<[Option<Record<'a>>; MAX_BUCKET_LIMITS + 1]>;
+type Claims<'a> = SmallVec<[Option<Claim<'a>>; MAX_BUCKET_LIMITS]>;
 
 /// The rules of the steps whose key has an override.
-type Overridden = SmallVec<[(usize, Rule); INLINE_STEPS]>;
+type Overridden = SmallVec<[(usize, Rule); MAX_BUCKET_LIMITS]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Intent {
@@ -49,6 +49,7 @@ impl Ledger {
 
     #[inline(always)]
     fn open_routed(&self, request: &Request<'_>, routed: Routed<'_>, tab: &mut Tab) {
+        tab.fit(&self.programs[routed.bucket], request.units(&routed));
         tab.bucket = routed.bucket;
         request.add_costs(&routed, &mut tab.costs);
         tab.named_plan = self.plan_of(request.plan);
@@ -139,7 +140,7 @@ impl Ledger {
                 self.find_overrides(program, tab, now, &mut overridden);
             }
 
-            let mut claims = SmallVec::<[Option<Claim<'_>>; INLINE_STEPS]>::new();
+            let mut claims = Claims::new();
             // A bit for each seat with no record; and for each step that is charged, or a shadow
             // limit that cannot be.
             let (mut unseated, mut charged, mut shadowed) = (0_u64, 0_u64, 0_u64);

@@ -7,20 +7,27 @@ mod alert;
 mod compile;
 mod decide;
 mod grant;
+mod holding;
 mod lane;
 mod options;
 mod request;
 mod signal;
+mod spare;
 mod stats;
 mod tab;
 mod usage;
 
 pub use alert::Alert;
 pub(crate) use compile::rule_of;
-pub(crate) use grant::Hold;
+
 pub use grant::{Grant, OwnedGrant};
+pub(crate) use holding::Hold;
+#[cfg(any(feature = "tower", feature = "redis"))]
+pub(crate) use holding::Holding;
 pub(crate) use lane::{Brief, Charge, Halt, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape};
 pub use options::Options;
+#[cfg(feature = "tower")]
+pub(crate) use request::Target;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::{Listener, Signal};
 pub(crate) use stats::Counters;
@@ -28,6 +35,8 @@ pub use stats::{Count, Stats};
 #[cfg(any(feature = "tower", feature = "redis"))]
 pub(crate) use tab::Ending;
 pub(crate) use tab::Tab;
+#[cfg(feature = "http")]
+pub(crate) use usage::Standing;
 pub use usage::Usage;
 
 use crate::algorithm::Rule;
@@ -48,7 +57,7 @@ pub(crate) struct Ledger {
     pub(crate) meters: Box<[Arc<Meter>]>,
     /// One for each of the policy's buckets.
     pub(crate) programs: Box<[Program]>,
-    /// Absent until there is more than one plan to assign.
+    /// A limiter has none.
     pub(crate) assignments: Option<Site>,
     bucket_ids: ById,
     plan_ids: ById,

@@ -1,6 +1,7 @@
 //! What a caller asks of an engine.
 
 use super::Ledger;
+use super::tab::INLINE_SEATS;
 use crate::error::Error;
 use crate::key::Key;
 use crate::name::{self, Name, NameId};
@@ -38,8 +39,8 @@ handles! {
 pub struct Request<'a> {
     pub(crate) target: Target<'a>,
     pub(crate) plan: Option<Plan>,
-    subjects: Few<(Subject, Key<'a>)>,
-    costs: Few<(Unit, u64)>,
+    pub(crate) subjects: Few<(Subject, Key<'a>)>,
+    pub(crate) costs: Few<(Unit, u64)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +51,7 @@ pub(crate) enum Target<'a> {
 
 /// A short list. Unlike a `SmallVec`, a chain of pushes compiles to a few plain stores.
 #[derive(Clone, Debug)]
-struct Few<T> {
+pub(crate) struct Few<T> {
     first: [Option<T>; 4],
     #[expect(clippy::box_collection, reason = "it is nearly always absent, and one word")]
     rest: Option<Box<Vec<T>>>,
@@ -60,7 +61,7 @@ impl<T: Copy> Few<T> {
     const EMPTY: Self = Self { first: [None; 4], rest: None };
 
     #[inline(always)]
-    fn push(&mut self, item: T) {
+    pub(crate) fn push(&mut self, item: T) {
         match &mut self.first {
             [free @ None, ..]
             | [_, free @ None, ..]
@@ -89,12 +90,16 @@ impl<T: Copy> Few<T> {
 
 /// The cost of a request in each unit that was given.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Costs(SmallVec<[(NameId, u64); 4]>);
+pub(crate) struct Costs(SmallVec<[(NameId, u64); INLINE_SEATS]>);
 
 impl Costs {
     #[inline]
     pub(super) fn spilled(&self) -> bool {
         self.0.spilled()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.0.clear();
     }
 
     #[inline]
@@ -114,7 +119,7 @@ impl Costs {
 
 impl<'a> Request<'a> {
     #[inline(always)]
-    fn to(target: Target<'a>) -> Self {
+    pub(crate) fn to(target: Target<'a>) -> Self {
         Self { target, plan: None, subjects: Few::EMPTY, costs: Few::EMPTY }
     }
 
@@ -151,6 +156,14 @@ impl<'a> Request<'a> {
     pub fn plan(mut self, plan: Plan) -> Self {
         self.plan = Some(plan);
         self
+    }
+
+    /// At least as many as the units that it has a cost in.
+    #[inline(always)]
+    pub(super) fn units(&self, routed: &Routed<'_>) -> usize {
+        let mut units = routed.costs.len();
+        self.costs.for_each(|_| units += 1);
+        units
     }
 
     /// Adds the route's costs and then the request's own to `costs`.

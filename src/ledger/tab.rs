@@ -1,6 +1,5 @@
 //! What one request was charged, and the ways of ending that.
 
-use super::decide::INLINE_STEPS;
 use super::request::Costs;
 use super::{Ledger, Program, Step};
 use crate::algorithm::Receipt;
@@ -11,6 +10,14 @@ use crate::policy::Shape;
 use crate::store::{Claim, Header};
 use smallvec::SmallVec;
 use std::time::Duration;
+
+/// A tab has room in place for so many limits, and subjects, records or units.
+const INLINE_STEPS: usize = 8;
+pub(super) const INLINE_SEATS: usize = 4;
+
+pub(super) type Keys = SmallVec<[Option<KeyBuf>; INLINE_SEATS]>;
+pub(super) type Identities = SmallVec<[Option<Header>; INLINE_SEATS]>;
+pub(super) type Receipts = SmallVec<[Receipt; INLINE_STEPS]>;
 
 /// The places of the bits that are set.
 pub(super) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
@@ -29,7 +36,7 @@ pub(crate) struct Tab {
     pub(crate) named_plan: Option<usize>,
     pub(crate) costs: Costs,
     /// One for each of the program's subjects, in its stored form.
-    pub(crate) keys: SmallVec<[Option<KeyBuf>; 4]>,
+    pub(crate) keys: Keys,
     /// The plan that it was last decided on.
     pub(crate) plan: usize,
     /// The elapsed time of the charge.
@@ -39,9 +46,9 @@ pub(crate) struct Tab {
     /// A bit for each shadow limit that would have denied.
     pub(super) shadowed: u64,
     /// The records that were charged, by seat.
-    pub(super) identities: SmallVec<[Option<Header>; 4]>,
+    pub(super) identities: Identities,
     /// By step.
-    pub(super) receipts: SmallVec<[Receipt; INLINE_STEPS]>,
+    pub(super) receipts: Receipts,
 }
 
 /// How a grant ends. Its permits return in every case.
@@ -53,15 +60,11 @@ pub(crate) enum Ending {
 }
 
 impl Tab {
-    /// Frees whatever outgrew its inline room, so that the tab needs no drop.
-    #[inline]
-    pub(super) fn free_spills(&mut self) {
-        if self.costs.spilled()
-            || self.keys.spilled()
-            || self.identities.spilled()
-            || self.receipts.spilled()
-        {
-            *self = Self::default();
+    /// Readies an empty tab for a request to `program`, whose route has costs in so many units.
+    #[inline(always)]
+    pub(super) fn fit(&mut self, program: &Program, units: usize) {
+        if program.steps.len() > INLINE_STEPS || program.seats.len().max(units) > INLINE_SEATS {
+            self.make_room();
         }
     }
 

@@ -52,6 +52,23 @@ impl Usage {
     }
 }
 
+/// A usage that is borrowed from its ledger and the stack.
+#[cfg(feature = "http")]
+#[derive(Clone, Copy)]
+pub(crate) struct Standing<'a> {
+    pub(crate) terms: &'a crate::policy::Terms,
+    pub(crate) bucket: Option<usize>,
+    pub(crate) plan: usize,
+    pub(crate) statuses: &'a [Status],
+}
+
+#[cfg(feature = "http")]
+impl Usage {
+    pub(crate) fn standing(&self) -> Standing<'_> {
+        Standing { terms: &self.policy.0, bucket: self.bucket, plan: self.plan, statuses: self }
+    }
+}
+
 impl Deref for Usage {
     type Target = [Status];
 

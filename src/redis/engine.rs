@@ -205,10 +205,9 @@ impl Engine {
                 Ok(Grant::exact(node, String::new(), job, tab, answer))
             }
             Outage::LocalShare(_) => match ledger.check(&mut tab) {
-                Ok(()) => Ok(Grant::locally(
-                    node,
-                    ledger::Grant::admitted(Hold::Borrowed(&ledger), tab).into_owned(),
-                )),
+                Ok(()) => {
+                    Ok(Grant::locally(node, ledger::Grant::admitted(Hold::Borrowed(&ledger), tab)))
+                }
                 Err(denied) => Err((denied, ledger.usage_of_grant(&tab))),
             },
         }

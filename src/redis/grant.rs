@@ -5,7 +5,7 @@ use super::exact::{Answer, Job};
 use super::node::Node;
 use crate::algorithm::Rule;
 use crate::error::Error;
-use crate::ledger::{Ending, Ledger, OwnedGrant, Tab, Unit, Usage};
+use crate::ledger::{Ending, Holding, Ledger, Tab, Unit, Usage};
 use crate::name::NameId;
 use crate::policy::{Shape, Spec};
 use std::fmt;
@@ -32,7 +32,7 @@ enum Paid {
     },
     Exact(Box<Exact>),
     /// From the local share.
-    Locally(Box<OwnedGrant>),
+    Locally(Holding<'static, Box<Tab>>),
 }
 
 struct Exact {
@@ -91,8 +91,8 @@ impl Grant {
         Self { node: Arc::clone(node), paid: Paid::Leased { ledger, tab, at, open: u64::MAX } }
     }
 
-    pub(super) fn locally(node: &Arc<Node>, grant: OwnedGrant) -> Self {
-        Self { node: Arc::clone(node), paid: Paid::Locally(Box::new(grant)) }
+    pub(super) fn locally(node: &Arc<Node>, mut grant: crate::Grant<'_>) -> Self {
+        Self { node: Arc::clone(node), paid: Paid::Locally(grant.0.take()) }
     }
 
     /// With no readings, nothing was charged.

@@ -26,12 +26,14 @@ fn keys() -> [KeyBuf; 5] {
     ]
 }
 
-/// Each kind alone, then the eight limits that a request has room for. Every list admits at most 4 at once.
+/// Each kind alone, then the eight that a grant has room for in place, then the most in a
+/// bucket. Every list admits at most 4 at once.
 fn lists() -> Vec<Vec<Limit>> {
     let mut lists: Vec<_> = counting_kinds(4).into_iter().map(|limit| vec![limit]).collect();
     lists.push(vec![Limit::interval(MINUTE), Limit::size(4)]);
     lists.push(vec![Limit::daily(1).shadow(), Limit::daily(4).per("global")]);
     lists.push(counting_kinds(4));
+    lists.push(timed_kinds(4).into_iter().cycle().take(64).collect());
     lists
 }
 
@@ -86,18 +88,18 @@ fn a_limiter_allocates_nothing_for_a_known_key() {
 #[test]
 fn an_engine_allocates_nothing_for_known_keys_with_routes_overrides_and_assignments() {
     for mut limits in lists() {
-        // Two of a request's eight places go to the limits added below.
-        limits.drain(..limits.len().saturating_sub(6));
+        // Two of a bucket's places go to the limits added below.
+        limits.truncate(62);
         let mut policy = Policy::builder().plans(["free", "pro"]).plans_by("user");
-        let names = &["a", "b", "c", "d", "e", "f"][..limits.len()];
-        for (limit, name) in limits.iter().zip(names) {
+        let names: Vec<String> = (0..limits.len()).map(|place| format!("limit-{place}")).collect();
+        for (limit, name) in limits.iter().zip(&names) {
             policy = policy.limit(limit.clone().named(name));
         }
         let policy = policy
             .limit(Limit::daily(0).max_for("pro", 999).per("user").unit("tokens").named("tokens"))
             .limit(Limit::gcra(0, MINUTE).per("ip").named("address"))
             .bucket("default", [])
-            .bucket("write", names.iter().copied().chain(["tokens", "address"]))
+            .bucket("write", names.iter().map(String::as_str).chain(["tokens", "address"]))
             .route(
                 Route::new(["GET /v1/**/x", "POST /v1/{id}/**/memo"], "write").cost("tokens", 3),
             );
@@ -116,7 +118,7 @@ fn an_engine_allocates_nothing_for_known_keys_with_routes_overrides_and_assignme
                 exercise(|cost| engine.check(request(cost)), || engine.peek(request(1)));
                 engine.check(Request::route("GET", "/v1/x")).unwrap_err();
                 if let Some(place) = limits.iter().position(|limit| *limit == Limit::stock(4)) {
-                    engine.release(names[place], key, 9).unwrap();
+                    engine.release(&names[place], key, 9).unwrap();
                 }
                 clock.advance(DAY);
             };

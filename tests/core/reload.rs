@@ -142,3 +142,15 @@ fn limits_that_come_and_go_leave_no_memory_behind() {
     let grown = allocation_counter::measure(|| reload(100)).bytes_current;
     assert!(grown < 20_000, "{grown}");
 }
+
+#[test]
+fn an_assignment_to_the_only_plan_holds_when_another_comes_first() {
+    let with_plans = |plans: &[&'static str]| {
+        Policy::builder().plans(plans.iter().copied()).limit(Limit::daily(1)).build().unwrap()
+    };
+    let (engine, _) = engine(with_plans(&["pro"]));
+    engine.assign("alice", engine.plan("pro").unwrap()).unwrap();
+    engine.reload(with_plans(&["free", "pro"]));
+    let plan_of = |key| engine.check(request(&engine, key)).unwrap().usage().plan();
+    assert_eq!([plan_of("alice"), plan_of("bob")], ["pro", "free"]);
+}

@@ -4,7 +4,7 @@ use super::Caller;
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ending, Grant, Hold, OwnedGrant, Unit, Usage};
+use crate::ledger::{Ending, Grant, Hold, Holding, Standing, Tab, Unit, Usage};
 use crate::limiter::Limiter;
 use crate::policy::Policy;
 use std::fmt::Debug;
@@ -46,6 +46,11 @@ pub(crate) trait Held: Send + 'static {
     /// The latest reading that is at hand.
     fn usage(&self) -> Usage;
 
+    /// Lends the same reading.
+    fn with_standing(&self, read: &mut dyn FnMut(Standing<'_>)) {
+        read(self.usage().standing());
+    }
+
     /// Refunds what `ending` does, except for the permits.
     fn give_back(&mut self, ending: Ending);
 
@@ -55,9 +60,13 @@ pub(crate) trait Held: Send + 'static {
     fn time_left(&self) -> Option<Duration>;
 }
 
-impl Held for OwnedGrant {
+impl Held for Holding<'static, Box<Tab>> {
     fn usage(&self) -> Usage {
         self.usage()
+    }
+
+    fn with_standing(&self, read: &mut dyn FnMut(Standing<'_>)) {
+        self.with_standing(read);
     }
 
     fn give_back(&mut self, ending: Ending) {
@@ -73,11 +82,12 @@ impl Held for OwnedGrant {
     }
 }
 
+/// It takes the answer in place, since a grant is large.
 #[inline]
-fn decided(answer: Result<Grant<'_>, Denied>, usage: impl FnOnce() -> Usage) -> Decision {
+fn decided(answer: &mut Result<Grant<'_>, Denied>, usage: impl FnOnce() -> Usage) -> Decision {
     Decision::Now(match answer {
-        Ok(grant) => Ok(Admitted::new(grant.into_owned())),
-        Err(denied) => Err((denied, usage())),
+        Ok(grant) => Ok(Admitted::new(grant.0.take::<Box<Tab>>())),
+        Err(denied) => Err((*denied, usage())),
     })
 }
 
@@ -86,7 +96,7 @@ impl Backend for Engine {}
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
         let request = caller.request(method, path);
-        decided(self.check(&request), || self.usage_for(&request))
+        decided(&mut self.check(&request), || self.usage_for(&request))
     }
 
     fn policy(&self) -> Policy {
@@ -99,12 +109,12 @@ impl Backend for Limiter {}
 impl Decide for Limiter {
     fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
         let request = || caller.request(method, path);
-        let answer = match caller.key_and_cost() {
+        let mut answer = match caller.key_and_cost() {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
             None => Grant::check(Hold::Borrowed(&self.ledger), &request()),
         };
-        decided(answer, || self.ledger.usage_for(&request()))
+        decided(&mut answer, || self.ledger.usage_for(&request()))
     }
 
     fn policy(&self) -> Policy {

@@ -1,7 +1,7 @@
 //! What a server knows of a request that the layer cannot.
 
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Bucket, Plan, Request, Subject, Unit};
+use crate::ledger::{Bucket, Plan, Request, Subject, Target, Unit};
 use crate::name::{Name, NameId};
 use smallvec::SmallVec;
 use std::fmt;
@@ -96,14 +96,16 @@ impl Caller {
         self.bucket = later.bucket.or(self.bucket);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn request<'a>(&'a self, method: &'a str, path: &'a str) -> Request<'a> {
-        let mut request = self.bucket.map_or_else(|| Request::route(method, path), Request::new);
+        let target = self.bucket.map_or(Target::Route { method, path }, Target::Bucket);
+        let mut request = Request::to(target);
         request.plan = self.plan;
-        for (subject, key) in &self.subjects {
-            request = request.subject(*subject, key);
-        }
-        self.costs.iter().fold(request, |request, &(unit, cost)| request.cost(unit, cost))
+        self.subjects
+            .iter()
+            .for_each(|(subject, key)| request.subjects.push((*subject, key.into())));
+        self.costs.iter().for_each(|&cost| request.costs.push(cost));
+        request
     }
 
     /// All that a limiter takes.

@@ -122,7 +122,9 @@ impl SharedGrant {
 
     pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
         let request_id = self.0.voice.request_id();
-        Outcome::new(&self.usage(), None, request_id.as_deref()).add_headers(headers);
+        self.0.grant.lock().with_standing(&mut |standing| {
+            Outcome::new(standing, None, request_id.as_deref()).add_headers(headers);
+        });
     }
 
     /// Runs a part of the handler. If that panics, the request has failed.

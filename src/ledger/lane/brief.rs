@@ -67,12 +67,9 @@ impl Brief {
     /// The same charges, as the ledger's full way would have recorded them.
     pub(crate) fn expanded(&self, ledger: &Ledger) -> Tab {
         let program = &ledger.programs[self.bucket as usize];
-        let mut tab = Tab {
-            bucket: self.bucket as usize,
-            plan: self.plan as usize,
-            at: self.at,
-            ..Tab::default()
-        };
+        let mut tab = Tab::default();
+        tab.fit(program, 1);
+        (tab.bucket, tab.plan, tab.at) = (self.bucket as usize, self.plan as usize, self.at);
         tab.costs.set(NameId::REQUESTS, self.cost);
         program.subjects.iter().for_each(|_| tab.keys.push(None));
         program.seats.iter().for_each(|_| tab.identities.push(Some(self.identity)));
@@ -85,6 +82,27 @@ impl Brief {
             tab.charged |= 1 << step.index;
         }
         tab
+    }
+
+    /// Where the key stands now, unless it may have an override or its record is gone.
+    #[cfg(feature = "tower")]
+    #[inline]
+    pub(crate) fn standing<'a>(
+        &self,
+        ledger: &'a Ledger,
+        statuses: &'a mut smallvec::SmallVec<[crate::status::Status; PASS_STEPS]>,
+    ) -> Option<crate::ledger::Standing<'a>> {
+        let (program, plan) = (&ledger.programs[self.bucket as usize], self.plan as usize);
+        let lane = program.lane.as_ref().filter(|_| !ledger.shared.has_overrides())?;
+        let (record, now) = (lane.store.find(&self.key)?, lane.now());
+        for step in program.steps.iter().filter(|step| step.unit == NameId::REQUESTS) {
+            let (rule, rings) = (&step.meter.rules[plan], lane.store.rings());
+            let claim = Claim::idle(rule, record.starting_at(step.first), rings);
+            let gauge = claim.gauge(now, &ledger.shared.timer).ok()??;
+            statuses.push(ledger.status(&step.meter, gauge, now));
+        }
+        let bucket = Some(self.bucket as usize);
+        Some(crate::ledger::Standing { terms: ledger.terms(), bucket, plan, statuses })
     }
 
     /// Returns the permits, which is all that most endings do, without expanding.
