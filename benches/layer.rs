@@ -77,9 +77,12 @@ fn main() {
     let handler = service_fn(async |_| Ok::<_, Infallible>(Response::new(Body::empty())));
     let hour = Duration::from_secs(3_600);
 
-    for (outcome, status, burst, every) in
-        [("admitted", 200, 1_000_000, Duration::from_micros(1)), ("denied", 429, 1, hour)]
-    {
+    let microsecond = Duration::from_micros(1);
+    for (outcome, status, burst, every) in [
+        ("admitted", 200, 1_000, microsecond),
+        ("admitted of a million", 200, 1_000_000, microsecond),
+        ("denied", 429, 1, hour),
+    ] {
         let limit = Limit::gcra(burst.into(), every * burst);
         let mut http = Http::new().x_ratelimit(false).ietf(false);
         http = http.header("x-ratelimit-limit", "{max}");

@@ -16,10 +16,7 @@ impl Engine {
                 break 'lane;
             };
             let (key, store) = (key.to_buf(), &*lane.store);
-            let Some(record) = store
-                .try_find(&key, key.width(), store.probe(&key, key.width()))
-                .or_else(|| store.find(&key.apart()))
-            else {
+            let Some(record) = store.find_quickly(&key) else {
                 break 'lane;
             };
 

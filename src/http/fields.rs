@@ -51,18 +51,44 @@ impl Outcome<'_> {
     }
 }
 
+/// Every number below 10,000, in four digits. Most figures are that small, and need no allocation.
+static NUMBERS: &str = {
+    const DIGITS: [u8; 40_000] = {
+        let (mut digits, mut at) = ([0; 40_000], 0);
+        while at < digits.len() {
+            digits[at] = b'0' + (at / 4 / 10_usize.pow(3 - at as u32 % 4) % 10) as u8;
+            at += 1;
+        }
+        digits
+    };
+    match str::from_utf8(&DIGITS) {
+        Ok(numbers) => numbers,
+        Err(_) => unreachable!(),
+    }
+};
+
+#[inline]
 fn number(number: u64) -> Option<HeaderValue> {
-    HeaderValue::from_str(itoa::Buffer::new().format(number)).ok()
+    if number >= 10_000 {
+        return Some(number.into());
+    }
+    let end = 4 * (number as usize + 1);
+    let start = end - 1 - number.checked_ilog10().unwrap_or(0) as usize;
+    NUMBERS.get(start..end).map(HeaderValue::from_static)
 }
 
 impl Value<'_> {
+    #[inline]
+    fn into_header(self) -> Option<HeaderValue> {
+        match self {
+            Self::Number(value) => number(value),
+            Self::Text(text) => Self::printable(&text),
+        }
+    }
+
     /// Percent-encodes what is not printable ASCII, so that no label or request id can end the
     /// header or start another.
-    fn into_header(self) -> Option<HeaderValue> {
-        let text = match self {
-            Self::Number(value) => return number(value),
-            Self::Text(text) => text,
-        };
+    fn printable(text: &str) -> Option<HeaderValue> {
         let mut printable = String::with_capacity(text.len());
         for byte in text.trim_matches(' ').bytes() {
             match byte {
@@ -71,5 +97,15 @@ impl Value<'_> {
             }
         }
         HeaderValue::try_from(printable).ok().filter(|value| !value.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_are_written_in_decimal() {
+        for number in (0..10_100).chain([u64::MAX]) {
+            assert_eq!(super::number(number).unwrap(), number.to_string());
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! What an application sets for single keys, in Redis.
 
 use super::Engine;
-use super::call::{Lower, OnPlan, Owner, Part, Time, max_for_script};
+use super::call::{Lower, OnPlan, Order, Owner, Part, Time, max_for_script};
 use super::connection::CHANGE;
 use crate::bounds::MAX_TIME;
 use crate::clock::unix_nanos;
@@ -40,13 +40,22 @@ impl Engine {
         let name = plan.map_or(Ok("."), |(plan, _)| {
             ledger.policy.plan_named(plan.0.text()).map(|_| plan.0.text())
         })?;
-        let head = format!(
+        let fields = format!(
             r#""assign":"{}","from":[{}],"#,
             Lower(name),
             Time(plan.map_or(0, |(_, from)| from))
         );
         let owner = Owner::new(&ledger, Some(ledger.terms().plans_by), key);
-        let assigned = self.node.run(&CHANGE, &ledger, OnPlan::AssignedTo(owner), &[], &head).await;
+        let assigned = self
+            .node
+            .run(
+                &CHANGE,
+                &ledger,
+                OnPlan::AssignedTo(owner),
+                &[],
+                Order { grant: "", fields: &fields },
+            )
+            .await;
         self.node.denials.forget_all();
         assigned.map(drop)
     }

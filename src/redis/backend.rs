@@ -2,8 +2,8 @@
 
 use super::{Engine, Grant};
 use crate::error::Error;
-use crate::http::Caller;
-use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held};
+use crate::http::layer::backend::{Backend, Decide, Decision, Held, Voice};
+use crate::http::{Caller, SharedGrant};
 use crate::ledger::{Ending, Unit, Usage};
 use crate::policy::Policy;
 use std::time::Duration;
@@ -11,14 +11,19 @@ use std::time::Duration;
 impl Backend for Engine {}
 
 impl Decide for Engine {
-    fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
+    fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
         let (ledger, tab) = self.open(&caller.request(method, path));
         match self.pay(&ledger, &tab) {
-            Ok(at) => Decision::Now(Ok(Admitted::new(Grant::leased(&self.node, ledger, tab, at)))),
+            Ok(at) => Decision::Now(Ok(SharedGrant::new(
+                Grant::leased(&self.node, ledger, tab, at),
+                voice,
+            ))),
             Err(is_leased) => {
                 let engine = self.clone();
                 Decision::Later(Box::pin(async move {
-                    Self::decide(&engine, ledger, tab, is_leased).await.map(Admitted::new)
+                    Self::decide(&engine, ledger, tab, is_leased)
+                        .await
+                        .map(|grant| SharedGrant::new(grant, voice))
                 }))
             }
         }

@@ -1,11 +1,10 @@
-//! What a script is sent: the names of its keys, and one argument in JSON.
+//! What a script is sent for one request: the names of its keys, and its limits in JSON.
 //!
 //! `docs/redis.md` describes the keys. Their layout has a version, which is in every name.
 
-use super::node::Node;
 use crate::algorithm::calendar;
 use crate::bounds::{MAX_COUNT, UNLIMITED};
-use crate::clock::unix_nanos;
+
 use crate::key::KeyBuf;
 use crate::ledger::Ledger;
 use crate::limit::Period;
@@ -98,23 +97,38 @@ fn state_key(stem: &str, spec: &Spec) -> String {
     key
 }
 
+/// What a script is to do with some limits, besides what each part says.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Order<'a> {
+    /// The holder of any permits.
+    pub(super) grant: &'a str,
+    /// More fields for the script, each before a comma.
+    pub(super) fields: &'a str,
+}
+
+/// One request's part in a call to a script.
 pub(super) struct Call {
+    /// The start of a key in its slot.
+    pub(super) stem: String,
     pub(super) keys: Vec<String>,
-    pub(super) argument: String,
+    /// Its limits, which many requests have in common.
+    pub(super) form: String,
+    /// Its grant and its costs, each after a comma.
+    pub(super) row: String,
 }
 
 impl Call {
-    /// All the owners are in one slot, unless Redis is a single node. `head` is more fields for the
-    /// script, each before a comma, and `second` is about the server's time.
+    /// All the owners are in one slot, unless Redis is a single node. `second` is about the
+    /// server's time.
     pub(super) fn new(
-        node: &Node,
+        prefix: &str,
         ledger: &Ledger,
         plan: OnPlan,
         parts: &[&Part],
-        head: &str,
+        Order { grant, fields }: Order<'_>,
         second: u64,
     ) -> Self {
-        let (options, terms) = (&node.options, ledger.terms());
+        let terms = ledger.terms();
         let assignee = match plan {
             OnPlan::AssignedTo(owner) => Some(owner),
             OnPlan::Known(_) => None,
@@ -122,21 +136,18 @@ impl Call {
         let mut owner = assignee
             .or(parts.iter().find_map(|part| part.owner))
             .unwrap_or(Owner(None, KeyBuf::NOTHING));
-        let mut stem = owner.stem(&options.prefix);
-        // A name cannot start with `#`.
-        let mut keys = vec![format!("{stem}#once:{}", node.next_id())];
+        let mut stem = owner.stem(prefix);
+
+        let mut keys = Vec::with_capacity(1 + 2 * parts.len());
         keys.extend(assignee.map(|_| format!("{stem}#plan")));
 
         let mut json = String::with_capacity(128 + 128 * parts.len());
-        _ = write!(json, r#"{{{head}"once_ms":{},"#, 2 * options.timeout.as_millis() + 100);
-        if let Some(clock) = &options.clock {
-            _ = write!(json, r#""now":[{}],"#, Time(unix_nanos(clock.now())));
-        }
-        match plan {
-            OnPlan::Known(_) => json += r#""plan":1,"#,
-            OnPlan::AssignedTo(_) => list(&mut json, "plans", &terms.plans, |json, plan| {
+        let mut row = format!(r#","{grant}""#);
+        json.extend(["{", fields]);
+        if assignee.is_some() {
+            list(&mut json, "plans", &terms.plans, |json, plan| {
                 write!(json, r#""{}""#, Lower(plan.text()))
-            }),
+            });
         }
         json += r#""limits":["#;
         for (place, part) in parts.iter().enumerate() {
@@ -144,17 +155,17 @@ impl Call {
             json += if place == 0 { "{" } else { ",{" };
             describe(&mut json, spec, plan, second);
             // A cost above every max may round, as long as it stays above.
-            let cost = if part.cost > MAX_COUNT { 1 << 60 } else { part.cost };
+            _ = write!(row, ",{}", if part.cost > MAX_COUNT { 1 << 60 } else { part.cost });
             // A limit with no keys points past them all.
             _ = write!(
                 json,
-                r#""at":{},"cost":{cost}{}}}"#,
+                r#""at":{}{}}}"#,
                 if part.owner.is_some() { keys.len() + 1 } else { 1_000 },
                 part.more
             );
             let Some(next) = part.owner else { continue };
             if next != owner {
-                (owner, stem) = (next, next.stem(&options.prefix));
+                (owner, stem) = (next, next.stem(prefix));
             }
             let state = state_key(&stem, spec);
             let others = [
@@ -163,7 +174,8 @@ impl Call {
             ];
             keys.extend([state].into_iter().chain(others.into_iter().flatten()));
         }
-        Self { keys, argument: json + "]}" }
+        _ = write!(json, r#"],"keys":{}}}"#, keys.len());
+        Self { stem, keys, form: json, row }
     }
 }
 

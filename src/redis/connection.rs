@@ -23,6 +23,7 @@ macro_rules! script {
             include_str!("lua/wide.lua"),
             include_str!("lua/call.lua"),
             include_str!("lua/kinds.lua"),
+            include_str!("lua/requests.lua"),
             include_str!($file)
         );
         Script {
@@ -42,6 +43,10 @@ pub(super) enum Connection {
 
 pub(super) fn failed(error: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Redis, format!("a call to Redis failed: {error}"))
+}
+
+pub(super) fn too_slow(timeout: Duration) -> Error {
+    failed(format_args!("no answer in {timeout:?}"))
 }
 
 impl Connection {
@@ -102,10 +107,7 @@ impl Connection {
         };
         match tokio::time::timeout(timeout, attempts).await {
             Ok(reply) => reply,
-            Err(_) => {
-                Err(last_error
-                    .map_or_else(|| failed(format_args!("no answer in {timeout:?}")), failed))
-            }
+            Err(_) => Err(last_error.map_or_else(|| too_slow(timeout), failed)),
         }
     }
 }

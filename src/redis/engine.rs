@@ -101,7 +101,9 @@ impl Engine {
     #[inline]
     pub async fn check<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Grant, Denied> {
         let remote = {
-            let (ledger, tab) = self.open(request.borrow());
+            // In place, since a tab is large.
+            let (ledger, mut tab) = (Arc::clone(&self.node.local.ledger()), Tab::default());
+            ledger.open(request.borrow(), &mut tab);
             match self.pay(&ledger, &tab) {
                 Ok(at) => return Ok(Grant::leased(&self.node, ledger, tab, at)),
                 Err(is_leased) => Box::pin(self.decide(ledger, tab, is_leased)),
@@ -120,7 +122,7 @@ impl Engine {
             Paid::Yes { runs_low } => {
                 if runs_low {
                     let (node, job) = (Arc::clone(&self.node), Job::of(Arc::clone(ledger), tab));
-                    self.node.runtime.spawn(async move { node.refill(&job, true).await });
+                    self.node.spawn(async move { node.refill(&job, true).await });
                 }
                 ledger.programs[tab.bucket]
                     .counters
@@ -156,13 +158,13 @@ impl Engine {
         }
         // A task outlives a caller who hangs up, and then drops the grant, which returns its permits.
         let (engine, unanswered) = (self.clone(), job.usage(&job.unanswered()));
-        let decided = self.node.runtime.spawn(async move { engine.exactly(job, tab).await });
+        let decided = self.node.spawn(async move { engine.exactly(job, tab).await });
         decided.await.unwrap_or(Err((Denied::because(Reason::Unavailable), unanswered)))
     }
 
     async fn exactly(&self, job: Job, tab: Tab) -> Verdict {
         let (node, id, asked_at) =
-            (&self.node, self.node.next_id(), job.ledger.shared.timer.now().elapsed);
+            (&self.node, self.node.courier.next_id(), job.ledger.shared.timer.now().elapsed);
         let answer = match node.may_try() {
             _ if job.parts.is_empty() && matches!(job.plan, OnPlan::Known(_)) => {
                 Ok(job.unanswered())
@@ -171,7 +173,8 @@ impl Engine {
             Err(error) => Err(error),
         };
         let Ok(answer) = answer else { return self.without_redis(job, tab) };
-        if let (OnPlan::AssignedTo(owner), Outage::LocalShare(_)) = (job.plan, node.options.outage)
+        if let (OnPlan::AssignedTo(owner), Outage::LocalShare(_)) =
+            (job.plan, node.options().outage)
         {
             // The local share has to know the plans when Redis cannot say.
             let plan = (answer.plan > 0).then(|| (job.ledger.terms().plans[answer.plan].id(), 0));
@@ -179,7 +182,7 @@ impl Engine {
         }
         if let Some(denied) = job.denial(&answer) {
             let usage = job.usage(&answer);
-            node.denials.remember(&job, denied, &usage, asked_at, node.options.denial_cache);
+            node.denials.remember(&job, denied, &usage, asked_at, node.options().denial_cache);
             return counted(&job, Err((denied, usage)));
         }
         let shadowed = job.usage(&answer).shadowed;
@@ -193,7 +196,7 @@ impl Engine {
     fn without_redis(&self, job: Job, mut tab: Tab) -> Verdict {
         let (node, ledger, answer) = (&self.node, Arc::clone(&job.ledger), job.unanswered());
         node.unavailable.fetch_add(1, Relaxed);
-        match node.options.outage {
+        match node.options().outage {
             Outage::Deny if !job.parts.is_empty() => {
                 counted(&job, Err((Denied::because(Reason::Unavailable), job.usage(&answer))))
             }
@@ -223,7 +226,7 @@ impl Engine {
         let (ledger, mut tab) = self.open(request.borrow());
         let job = Job::of(ledger, &tab);
         job.is_complete()?;
-        match (self.node.decide(&job, None).await, self.node.options.outage) {
+        match (self.node.decide(&job, None).await, self.node.options().outage) {
             (Ok(answer), _) => job.denial(&answer).map_or(Ok(()), Err),
             (Err(_), Outage::Deny) => Err(Denied::because(Reason::Unavailable)),
             (Err(_), Outage::Admit) => Ok(()),
@@ -320,6 +323,6 @@ fn counted(job: &Job, verdict: Verdict) -> Verdict {
 
 impl fmt::Debug for Engine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Engine").field("options", &self.node.options).finish_non_exhaustive()
+        f.debug_struct("Engine").field("options", self.node.options()).finish_non_exhaustive()
     }
 }

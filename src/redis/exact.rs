@@ -1,6 +1,6 @@
 //! Deciding a request in Redis.
 
-use super::call::{OnPlan, Owner, Part, Time};
+use super::call::{OnPlan, Order, Owner, Part, Time};
 use super::connection::DECIDE;
 use super::node::Node;
 use super::reply::{self, Reading};
@@ -206,14 +206,14 @@ impl Node {
     ) -> Result<usize, Error> {
         let (ledger, mut plan) = (&*job.ledger, job.plan);
         let assignee = if let OnPlan::AssignedTo(owner) = plan { Some(owner) } else { None };
-        let mut head =
-            grant.map(|grant| self.grant_head(grant) + r#""charge":true,"#).unwrap_or_default();
+        let mut order =
+            grant.map(|grant| Order { grant, fields: r#""charge":true,"# }).unwrap_or_default();
         for places in self.by_slot(&job.parts, assignee) {
             if places.is_empty() && assignee.is_none() {
                 continue;
             }
             let parts: Vec<&Part> = places.iter().map(|&place| &job.parts[place]).collect();
-            let reply = self.run(&DECIDE, ledger, plan, &parts, &head).await?;
+            let reply = self.run(&DECIDE, ledger, plan, &parts, order).await?;
             let mut lines = reply.split('\n');
             let (wall, assigned) = reply::head(lines.next().unwrap_or_default())?;
             let known = if let OnPlan::Known(known) = plan {
@@ -226,7 +226,7 @@ impl Node {
                 let spec = &ledger.terms().limits[job.parts[place].limit];
                 let reading = readings[place].insert(Reading::of(lines.next(), spec, known, wall)?);
                 if reading.refusal.is_some() && !spec.shadow {
-                    head.clear();
+                    order = Order::default();
                 }
             }
         }

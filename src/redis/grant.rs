@@ -59,7 +59,7 @@ impl Changes {
     pub(super) fn spawn(self, node: &Arc<Node>) {
         if self.0.is_some() {
             let sender = Arc::clone(node);
-            node.runtime.spawn(async move { self.send(&sender).await });
+            node.spawn(async move { self.send(&sender).await });
         }
     }
 

@@ -124,7 +124,7 @@ impl Leases {
     /// Says whether this took the purse below its low water.
     #[inline]
     fn take(store: &Store, key: &KeyBuf, cost: u64, wall: u64) -> Option<bool> {
-        let (record, mut left) = (store.find(key)?, None);
+        let (record, mut left) = (store.find_quickly(key)?, None);
         let taken = record.update(UNITS, |word| {
             let tally = Tally::of(word);
             left = tally.count.checked_sub(cost).filter(|_| wall < tally.end * MILLISECOND);

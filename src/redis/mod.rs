@@ -23,6 +23,7 @@ mod accounts;
 mod backend;
 mod call;
 mod connection;
+mod courier;
 mod denials;
 mod engine;
 mod exact;

@@ -1,7 +1,8 @@
 //! What an engine and its grants share: the connection, its health, and the permits to renew.
 
-use super::call::{Call, OnPlan, Part, SECOND};
-use super::connection::{CHANGE, Connection, Script, failed};
+use super::call::{Call, OnPlan, Order, Part, SECOND};
+use super::connection::{CHANGE, Script, failed};
+use super::courier::Courier;
 use super::denials::Denials;
 use super::lease::Leases;
 use super::{Options, Outage};
@@ -14,7 +15,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
-use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
 
 /// After a call has failed, one request this often tries Redis and the others do not wait for it.
 const PROBE_EVERY: Duration = Duration::from_millis(250);
@@ -23,22 +24,20 @@ const TEND_EVERY: Duration = Duration::from_millis(100);
 type Renewal = (Arc<Ledger>, Vec<Part>);
 
 pub(super) struct Node {
-    pub(super) options: Options,
+    pub(super) courier: Arc<Courier>,
     /// It resolves requests, counts decisions, and holds the local share.
     pub(super) local: crate::Engine,
     pub(super) denials: Denials,
     pub(super) leases: Leases,
-    pub(super) runtime: Handle,
+
     /// The requests that got the outage's answer.
     pub(super) unavailable: AtomicU64,
     /// Each live grant's permits, by its id.
     pub(super) permits: Mutex<HashMap<String, Renewal>>,
-    connection: Connection,
+
     next_probe: Mutex<Option<Instant>>,
     /// The server's clock less this one's, in seconds, once that has mattered.
     skew: AtomicI64,
-    name: String,
-    ids: AtomicU64,
 }
 
 impl Node {
@@ -50,32 +49,35 @@ impl Node {
         if let Outage::LocalShare(servers) = options.outage {
             local.sharers = servers.into();
         }
-        let random = ahash::RandomState::new();
+
         let node = Arc::new(Self {
             leases: Leases::new(&policy, &options.leased)?,
             local: crate::Engine::with_options(policy, local)?,
-            connection: Connection::open(&options).await?,
-            options,
+            courier: Arc::new(Courier::connect(options).await?),
             denials: Denials::default(),
-            runtime: Handle::current(),
+
             unavailable: AtomicU64::new(0),
             permits: Mutex::default(),
             next_probe: Mutex::default(),
             skew: AtomicI64::new(0),
-            name: format!("{:x}{:x}", random.hash_one(0), random.hash_one(1) >> 32),
-            ids: AtomicU64::new(0),
         });
-        let renew_every = node.options.permit_lease / 3;
+        let renew_every = node.options().permit_lease / 3;
         tokio::spawn(repeat(Arc::downgrade(&node), renew_every, Self::renew_permits));
-        if !node.options.leased.is_empty() {
+        if !node.options().leased.is_empty() {
             tokio::spawn(repeat(Arc::downgrade(&node), TEND_EVERY, Self::return_leases));
         }
         Ok(node)
     }
 
-    /// Unique among all servers.
-    pub(super) fn next_id(&self) -> String {
-        format!("{}-{:x}", self.name, self.ids.fetch_add(1, Relaxed))
+    pub(super) fn options(&self) -> &Options {
+        &self.courier.options
+    }
+
+    pub(super) fn spawn<Work>(&self, work: Work) -> JoinHandle<Work::Output>
+    where
+        Work: Future<Output: Send> + Send + 'static,
+    {
+        self.courier.runtime.spawn(work)
     }
 
     /// Fails at once while Redis is taken to be down, unless it is this request's turn to find out.
@@ -83,7 +85,7 @@ impl Node {
         match &mut *self.next_probe.lock() {
             Some(due) if Instant::now() < *due => Err(failed("it did not answer a moment ago")),
             Some(due) => {
-                *due = Instant::now() + PROBE_EVERY + self.options.timeout;
+                *due = Instant::now() + PROBE_EVERY + self.options().timeout;
                 Ok(())
             }
             None => Ok(()),
@@ -96,19 +98,13 @@ impl Node {
         ledger: &Ledger,
         plan: OnPlan,
         parts: &[&Part],
-        head: &str,
+        order: Order<'_>,
     ) -> Result<String, Error> {
         let second = ledger.shared.timer.now().wall / SECOND;
         let send = async || {
-            let call = Call::new(
-                self,
-                ledger,
-                plan,
-                parts,
-                head,
-                second.saturating_add_signed(self.skew.load(Relaxed)),
-            );
-            self.connection.run(script, &call.keys, &call.argument, self.options.timeout).await
+            let second = second.saturating_add_signed(self.skew.load(Relaxed));
+            let call = Call::new(&self.options().prefix, ledger, plan, parts, order, second);
+            self.courier.ask(script, call).await
         };
         let mut reply = send().await;
         // A script that was sent the wrong calendar periods says what time it is.
@@ -137,7 +133,7 @@ impl Node {
         let mut slots = vec![(first.or(parts.iter().find_map(|part| part.owner)), Vec::new())];
         for (place, part) in parts.iter().enumerate() {
             let fits = |owner: &Option<_>| {
-                !self.options.is_cluster || part.owner.is_none() || *owner == part.owner
+                !self.options().is_cluster || part.owner.is_none() || *owner == part.owner
             };
             match slots.iter_mut().find(|(owner, _)| fits(owner)) {
                 Some((_, places)) => places.push(place),
@@ -145,11 +141,6 @@ impl Node {
             }
         }
         slots.into_iter().map(|(_, places)| places).collect()
-    }
-
-    /// The fields that a script needs to hold permits for a grant.
-    pub(super) fn grant_head(&self, grant: &str) -> String {
-        format!(r#""grant":"{grant}","permit_ms":{},"#, self.options.permit_lease.as_millis())
     }
 
     /// Runs the changing script, in every slot even if one fails.
@@ -164,7 +155,7 @@ impl Node {
         for places in self.by_slot(parts, None).into_iter().filter(|places| !places.is_empty()) {
             let parts: Vec<&Part> = places.iter().map(|&place| &parts[place]).collect();
             let changed = self
-                .run(&CHANGE, ledger, OnPlan::Known(plan), &parts, &self.grant_head(grant))
+                .run(&CHANGE, ledger, OnPlan::Known(plan), &parts, Order { grant, fields: "" })
                 .await;
             outcome = outcome.and(changed.map(drop));
         }

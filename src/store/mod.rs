@@ -250,6 +250,13 @@ impl Store {
         }
     }
 
+    /// `find`, with its common case inlined.
+    #[inline(always)]
+    pub(crate) fn find_quickly(&self, key: &KeyBuf) -> Option<Record<'_>> {
+        self.try_find(key, key.width(), self.probe(key, key.width()))
+            .or_else(|| self.find(&key.apart()))
+    }
+
     /// `()` first, then every key that is stored throughout the walk, once. One that is reclaimed
     /// and stored again meanwhile may come twice.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (KeyBuf, Record<'_>)> {

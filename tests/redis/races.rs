@@ -135,3 +135,21 @@ async fn a_flood_of_one_denied_request_does_not_reach_redis() {
     clock.advance(SECOND / 20);
     assert_eq!((wait().await, engine.stats().counts()[0].denied()), (None, 1_002));
 }
+
+#[tokio::test]
+async fn requests_that_wait_together_share_a_call_and_get_their_own_answers() {
+    let server = Server::new();
+    let limits = [Limit::sliding_log(9, YEAR), Limit::daily(5), Limit::size(3)];
+    let engine = engine(&limits, options(&server).clock(&ManualClock::default())).await;
+    let requests = engine.unit("requests").unwrap();
+    drop(engine.check(request(&engine, "a")).await.unwrap());
+
+    let calls = server.script_calls();
+    let asked = [("a", 3), ("b", 2), ("a", 2), ("b", 4), ("b", 3), ("a", 1), ("c", 1)];
+    let answers = futures_util::future::join_all(asked.map(async |(key, cost)| {
+        let answer = engine.check(request(&engine, key).cost(requests, cost)).await;
+        answer.map(|grant| grant.usage()[0].used()).map_err(|denied| denied.limit().unwrap())
+    }));
+    assert_eq!(answers.await, [Ok(4), Ok(2), Err("daily"), Err("size"), Ok(5), Ok(5), Ok(1)]);
+    assert_eq!(server.script_calls() - calls, 1);
+}

@@ -67,28 +67,26 @@ async fn exact(server: &Server) -> Result<(), Failure> {
         ));
     }
     let namespace = "api".into();
-    let theirs = async |turn: usize, with_statuses| {
+    let theirs = async |turn: usize| {
         let context = HashMap::from([("key".to_owned(), keys[turn % KEYS].clone())]).into();
-        peer.check_rate_limited_and_update(&namespace, &context, 1, with_statuses)
+        peer.check_rate_limited_and_update(&namespace, &context, 1)
             .await
             .is_ok_and(|result| !result.limited)
     };
 
     println!(
-        "| exact mode, three limits | ratewell | Limitador | with its counters loaded | ratio |\n|---|--:|--:|--:|--:|"
+        "| exact mode, three limits | ratewell | Limitador | ratio |\n|---|--:|--:|--:|"
     );
     for callers in [1, 64] {
-        let mut samples = [(); 3].map(|()| Vec::new());
+        let mut samples = [(); 2].map(|()| Vec::new());
         for _ in 0..ROUNDS {
             samples[0].push(timed(2 * KEYS, callers, &ours).await);
-            samples[1]
-                .push(timed(2 * KEYS, callers, &async |turn| theirs(turn, false).await).await);
-            samples[2].push(timed(2 * KEYS, callers, &async |turn| theirs(turn, true).await).await);
+            samples[1].push(timed(2 * KEYS, callers, &theirs).await);
         }
-        let [ours, bare, loaded] = samples.map(|samples| median(samples) / 1e3);
+        let [ours, theirs] = samples.map(|samples| median(samples) / 1e3);
         println!(
-            "| {callers} in flight | {ours:.1} µs | {bare:.1} µs | {loaded:.1} µs | {:.2}x |",
-            bare.min(loaded) / ours
+            "| {callers} in flight | {ours:.1} µs | {theirs:.1} µs | {:.2}x |",
+            theirs / ours
         );
     }
     Ok(())

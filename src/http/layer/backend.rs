@@ -1,6 +1,6 @@
 //! What the layer asks of whatever decides.
 
-use super::Caller;
+use super::{Caller, SharedGrant};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
@@ -11,7 +11,7 @@ use std::fmt::Debug;
 use std::pin::Pin;
 use std::time::Duration;
 
-pub(crate) use super::grant::Admitted;
+pub(crate) use super::grant::Voice;
 
 /// What a [`RateLimitLayer`](super::RateLimitLayer) can enforce: an [`Engine`], a [`Limiter`], or
 /// the engine of the `redis` feature. It is sealed.
@@ -20,14 +20,14 @@ pub trait Backend: Decide {}
 
 pub(crate) trait Decide: Debug + Send + Sync + 'static {
     /// Checks `caller.request(method, path)`.
-    fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision;
+    fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision;
 
     /// The policy in force.
     fn policy(&self) -> Policy;
 }
 
 /// A grant, or a denial and where its request stands.
-pub(crate) type Verdict = Result<Admitted, (Denied, Usage)>;
+pub(crate) type Verdict = Result<SharedGrant, (Denied, Usage)>;
 
 pub(crate) enum Decision {
     /// Made in this process, with no future to box or poll.
@@ -84,9 +84,13 @@ impl Held for Holding<'static, Box<Tab>> {
 
 /// It takes the answer in place, since a grant is large.
 #[inline]
-fn decided(answer: &mut Result<Grant<'_>, Denied>, usage: impl FnOnce() -> Usage) -> Decision {
+fn decided(
+    answer: &mut Result<Grant<'_>, Denied>,
+    voice: Voice,
+    usage: impl FnOnce() -> Usage,
+) -> Decision {
     Decision::Now(match answer {
-        Ok(grant) => Ok(Admitted::new(grant.0.take::<Box<Tab>>())),
+        Ok(grant) => Ok(SharedGrant::new(grant.0.take::<Box<Tab>>(), voice)),
         Err(denied) => Err((*denied, usage())),
     })
 }
@@ -94,9 +98,9 @@ fn decided(answer: &mut Result<Grant<'_>, Denied>, usage: impl FnOnce() -> Usage
 impl Backend for Engine {}
 
 impl Decide for Engine {
-    fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
+    fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
         let request = caller.request(method, path);
-        decided(&mut self.check(&request), || self.usage_for(&request))
+        decided(&mut self.check(&request), voice, || self.usage_for(&request))
     }
 
     fn policy(&self) -> Policy {
@@ -107,14 +111,14 @@ impl Decide for Engine {
 impl Backend for Limiter {}
 
 impl Decide for Limiter {
-    fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
+    fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
         let request = || caller.request(method, path);
         let mut answer = match caller.key_and_cost() {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
             None => Grant::check(Hold::Borrowed(&self.ledger), &request()),
         };
-        decided(&mut answer, || self.ledger.usage_for(&request()))
+        decided(&mut answer, voice, || self.ledger.usage_for(&request()))
     }
 
     fn policy(&self) -> Policy {

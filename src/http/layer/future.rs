@@ -1,7 +1,7 @@
 //! One request's way from the verdict to the response.
 
 use super::backend::Verdict;
-use super::grant::Voice;
+
 use super::{ResponseBody, Settings, SharedGrant};
 use http::{Request, Response, StatusCode};
 use http_body::Body;
@@ -52,18 +52,15 @@ pub(super) struct HeldBack<S, B> {
 }
 
 impl<S: Service<Request<B>>, B> Stage<S, B> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn after(
         verdict: Verdict,
         settings: &Settings,
         service: &mut S,
         mut request: Request<B>,
     ) -> Self {
-        let request_id = request.headers().get(&settings.request_id).cloned();
-        let voice = Voice { refusals: settings.refusals, request_id };
         match verdict {
-            Ok(admitted) => {
-                let grant = admitted.share(voice);
+            Ok(grant) => {
                 request.extensions_mut().insert(grant.clone());
                 Self::Serving {
                     response: grant.guard(|| service.call(request)),
@@ -72,7 +69,8 @@ impl<S: Service<Request<B>>, B> Stage<S, B> {
             }
             Err((denied, usage)) => {
                 let fault = settings.fault_behind(&denied, &usage);
-                Self::Refused { response: fault.or_else(|| Some(voice.denial(&denied, &usage))) }
+                let denial = || Some(settings.voice(request.headers()).denial(&denied, &usage));
+                Self::Refused { response: fault.or_else(denial) }
             }
         }
     }

@@ -33,17 +33,13 @@ use std::time::Duration;
 #[derive(Clone)]
 pub struct SharedGrant(Arc<Shared<dyn Held>>);
 
-/// A backend's grant, in the allocation that it will be shared from.
-pub(crate) struct Admitted(Arc<Shared<dyn Held>>);
-
 struct Shared<G: ?Sized> {
     voice: Voice,
     grant: Mutex<G>,
 }
 
 /// What the responses to one request take from the layer and the request, not the policy.
-#[derive(Clone, Default)]
-pub(super) struct Voice {
+pub(crate) struct Voice {
     pub(super) refusals: Refusals,
     pub(super) request_id: Option<HeaderValue>,
 }
@@ -58,19 +54,11 @@ impl Voice {
     }
 }
 
-impl Admitted {
-    #[inline]
-    pub(crate) fn new(grant: impl Held) -> Self {
-        Self(Arc::new(Shared { voice: Voice::default(), grant: Mutex::new(grant) }))
-    }
-
-    pub(super) fn share(mut self, voice: Voice) -> SharedGrant {
-        Arc::get_mut(&mut self.0).expect("it has no clones yet").voice = voice;
-        SharedGrant(self.0)
-    }
-}
-
 impl SharedGrant {
+    #[inline(always)]
+    pub(crate) fn new(grant: impl Held, voice: Voice) -> Self {
+        Self(Arc::new(Shared { voice, grant: Mutex::new(grant) }))
+    }
     /// Settles the request at its real cost, as [`Grant::settle`](crate::Grant::settle) does, but
     /// keeps its permits. The first settlement is final: a later one, a failure or a refund changes
     /// nothing.
@@ -128,7 +116,7 @@ impl SharedGrant {
     }
 
     /// Runs a part of the handler. If that panics, the request has failed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn guard<T>(&self, work: impl FnOnce() -> T) -> T {
         struct FailOnDrop<'a>(&'a SharedGrant);
 

@@ -22,6 +22,7 @@ use crate::denied::{Denied, Reason};
 use crate::error::Error;
 use crate::ledger::{Subject, Usage};
 use backend::Decide;
+use grant::Voice;
 use http::request::Parts;
 use http::{Extensions, HeaderMap, HeaderName, Response, StatusCode};
 use source::Place;
@@ -142,11 +143,22 @@ impl RateLimitLayer {
 }
 
 impl Settings {
+    #[inline]
     fn read_sources(&self, headers: &HeaderMap, extensions: &Extensions, caller: &mut Caller) {
         for (subject, source) in &self.sources {
             if let Some(key) = source.read(headers, extensions) {
                 caller.set(*subject, key);
             }
+        }
+    }
+
+    #[inline]
+    fn voice(&self, headers: &HeaderMap) -> Voice {
+        // Most requests have none, and going through the names is quicker than hashing this one.
+        let is_sent = headers.keys().any(|name| *name == self.request_id);
+        Voice {
+            refusals: self.refusals,
+            request_id: is_sent.then(|| headers[&self.request_id].clone()),
         }
     }
 

@@ -42,7 +42,8 @@ impl<S> RateLimit<S> {
             && caller.bucket.is_none()
             && backend.policy().0.has_routes();
         let path = path.unwrap_or_else(|| request.uri().path());
-        (!is_lost).then(|| backend.decide(caller, request.method().as_str(), path))
+        let voice = self.settings.voice(request.headers());
+        (!is_lost).then(|| backend.decide(caller, request.method().as_str(), path, voice))
     }
 }
 
@@ -98,7 +99,7 @@ where
 
 #[cfg(test)]
 mod tests {
-    use super::super::backend::Decide;
+    use super::super::backend::{Decide, Voice};
     use super::*;
     use crate::http::Backend;
     use crate::{Limit, Limiter, Policy};
@@ -112,8 +113,8 @@ mod tests {
     impl Backend for Remote {}
 
     impl Decide for Remote {
-        fn decide(&self, caller: &Caller, method: &str, path: &str) -> Decision {
-            let Decision::Now(verdict) = self.0.decide(caller, method, path) else {
+        fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
+            let Decision::Now(verdict) = self.0.decide(caller, method, path, voice) else {
                 unreachable!()
             };
             Decision::Later(Box::pin(async {

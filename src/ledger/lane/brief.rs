@@ -94,7 +94,7 @@ impl Brief {
     ) -> Option<crate::ledger::Standing<'a>> {
         let (program, plan) = (&ledger.programs[self.bucket as usize], self.plan as usize);
         let lane = program.lane.as_ref().filter(|_| !ledger.shared.has_overrides())?;
-        let (record, now) = (lane.store.find(&self.key)?, lane.now());
+        let (record, now) = (lane.store.find_quickly(&self.key)?, lane.now());
         for step in program.steps.iter().filter(|step| step.unit == NameId::REQUESTS) {
             let (rule, rings) = (&step.meter.rules[plan], lane.store.rings());
             let claim = Claim::idle(rule, record.starting_at(step.first), rings);

@@ -99,9 +99,26 @@ fn header(
     } else if let Some(bad) = text.chars().find(|c| !matches!(c, ' '..='~')) {
         Err(Fault::new(format!("a header's text must be printable ASCII, which {bad:?} is not")))
     } else {
-        let name = name.parse::<FieldName>().map_err(|error| Fault::new(error.to_string()))?;
+        let name = field_name(name)?;
         Ok((name, Template::parse(text.trim())?))
     }
+}
+
+#[cfg(feature = "http")]
+fn field_name(name: String) -> Result<FieldName, Fault> {
+    // Copying a static name counts no reference, which all threads would contend for.
+    match ["x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset", "x-ratelimit-used"]
+        .into_iter()
+        .find(|common| *common == name)
+    {
+        Some(common) => Ok(FieldName::from_static(common)),
+        None => name.parse().map_err(|_| Fault::new("it is not a header's name")),
+    }
+}
+
+#[cfg(not(feature = "http"))]
+fn field_name(name: String) -> Result<FieldName, Fault> {
+    Ok(name)
 }
 
 impl DenialSpec {

@@ -3,9 +3,12 @@
 -- KEYS[1] remembers the reply, so that a call which is sent again changes nothing. A time is
 -- seconds and nanoseconds, since the nanoseconds since 1970 do not fit a double.
 
+local earlier_reply = redis.call('GET', KEYS[1])
+if earlier_reply then return earlier_reply end
+
 local call = cjson.decode(ARGV[1])
-local values = redis.call('MGET', unpack(KEYS))
-if values[1] then return values[1] end
+-- The request in hand: its keys follow KEYS[base], and these are their values.
+local base, values, grant, plan
 
 local clock = redis.call('TIME')
 local now_s, now_ns = tonumber(clock[1]), tonumber(clock[2]) * 1000
@@ -33,16 +36,24 @@ local function later(l, s, ns)
   return s + l.window_s + floor(ns / 1e9), fmod(ns, 1e9)
 end
 
+-- Converting numbers costs more than all the arithmetic, and most of them recur within a call.
+local function remembering(convert, known)
+  return setmetatable(known, { __index = function(_, from)
+    known[from] = convert(from)
+    return known[from]
+  end })
+end
+local number, decimal = remembering(parsed, { [''] = false }), remembering(shown, {})
+
 local function numbers(text)
   local list = {}
-  for number in text:gmatch('%d+') do list[#list + 1] = parsed(number) end
+  for digits in text:gmatch('%d+') do list[#list + 1] = parsed(digits) end
   return list
 end
 
--- Keeps a limit's state for so many nanoseconds, or for good.
-local function keep(l, text, nanos)
-  local ms = nanos and floor(roughly(nanos) / 1e6) + spare_ms
-  text = l.life .. ' ' .. text
+-- Keeps a limit's state for so many nanoseconds, or for good, and returns it.
+local function keep(l, state, nanos)
+  local ms, text = nanos and floor(roughly(nanos) / 1e6) + spare_ms, decimal[l.life] .. ' ' .. state
   -- A reset must be remembered for as long as grants from before it may end.
   if ms and l.life > 0 then ms = max(ms, 86400000) end
   if ms and ms < 1e14 then
@@ -50,9 +61,10 @@ local function keep(l, text, nanos)
   else
     redis.call('SET', l.key, text)
   end
+  return state
 end
 
 local function once(reply)
-  redis.call('SET', KEYS[1], reply, 'PX', call.once_ms)
+  redis.call('SET', KEYS[1], reply, 'PX', format('%d', call.once_ms))
   return reply
 end

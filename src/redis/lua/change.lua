@@ -81,32 +81,35 @@ function changes.reset(l)
   keep(l, '', 0)
 end
 
-function changes.leave(l) redis.call('ZREM', KEYS[l.at], call.grant) end
+function changes.leave(l) redis.call('ZREM', KEYS[base + l.at], grant) end
 
 -- A lease that has ended stays ended, since its permit may be another's by now.
 function changes.renew(l)
-  local key = KEYS[l.at]
-  if (tonumber(redis.call('ZSCORE', key, call.grant)) or 0) <= real_ms then return end
-  redis.call('ZADD', key, format('%d', real_ms + call.permit_ms), call.grant)
+  local key = KEYS[base + l.at]
+  if (tonumber(redis.call('ZSCORE', key, grant)) or 0) <= real_ms then return end
+  redis.call('ZADD', key, format('%d', real_ms + call.permit_ms), grant)
   redis.call('PEXPIRE', key, call.permit_ms, 'GT')
 end
 
 function changes.override(l)
-  if not l.till then return redis.call('DEL', KEYS[l.at + 1]) end
+  if not l.till then return redis.call('DEL', KEYS[base + l.at + 1]) end
   local ms = floor(roughly(up_to(l.till[1], l.till[2])) / 1e6) + spare_ms
-  redis.call('SET', KEYS[l.at + 1], format('%d %d %d', l.own, l.till[1], l.till[2]), 'PX', format('%d', ms))
+  redis.call('SET', KEYS[base + l.at + 1], format('%d %d %d', l.own, l.till[1], l.till[2]), 'PX', format('%d', ms))
 end
 
-for _, l in ipairs(call.limits) do changes[l.change](l) end
+local row = call.rows[1]
+local form = take(row)
+for i, l in ipairs(form.limits) do
+  l.cost = row[i + 2]
+  changes[l.change](l)
+end
 
 -- An assignment cancels one that is still pending. `.` is no plan.
-if call.assign == '.' then
+if form.assign == '.' then
   redis.call('DEL', KEYS[2])
-elseif call.assign and is_past(call.from[1], call.from[2]) then
-  redis.call('SET', KEYS[2], call.assign .. ' . 0 0')
-elseif call.assign then
-  local assigned, pending, s, ns = (values[2] or '. . 0 0'):match('^(%S+) (%S+) (%d+) (%d+)$')
-  if pending ~= '.' and is_past(tonumber(s), tonumber(ns)) then assigned = pending end
-  redis.call('SET', KEYS[2], format('%s %s %d %d', assigned, call.assign, call.from[1], call.from[2]))
+elseif form.assign and is_past(form.from[1], form.from[2]) then
+  redis.call('SET', KEYS[2], form.assign .. ' . 0 0')
+elseif form.assign then
+  redis.call('SET', KEYS[2], format('%s %s %d %d', assigned_plan(), form.assign, form.from[1], form.from[2]))
 end
 return once('')

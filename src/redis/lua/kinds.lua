@@ -1,6 +1,6 @@
 -- Each kind of limit. `read` brings its stored numbers up to now, `room` says whether a cost fits,
--- `charge` adds one, `save` stores it, and `show` gives the numbers that the reply carries. Waits
--- and statuses are worked out from those by the client.
+-- `charge` adds one, `save` stores it, and `show` gives the numbers that the reply carries, unless
+-- `save` has returned them. Waits and statuses are worked out from those by the client.
 
 local function has_room(l, used, cost) return l.max == UNLIMITED or used + cost <= l.max end
 
@@ -8,9 +8,8 @@ local function has_room(l, used, cost) return l.max == UNLIMITED or used + cost 
 local function window_end(l)
   if l.ends then
     for i = 2, #l.ends do
-      if l.ends[i - 1] <= now_s and now_s < l.ends[i] then return l.ends[i], 0 end
+      if now_s < l.ends[i] then return l.ends[i], 0 end
     end
-    error({ err = 'RATEWELLTIME ' .. now_s .. ' ' })
   end
   if l.window_ns == 0 then return now_s - fmod(now_s, l.window_s) + l.window_s, 0 end
   local now = since(0, 0)
@@ -22,19 +21,30 @@ end
 
 -- Reads a window's end and counts. Returns whether that window is over. One that lies too far
 -- ahead, after a step back of the clock, becomes the present one.
-local function read_window(l, state)
-  l.end_s, l.end_ns, l.count, l.other = state[2] or 0, state[3] or 0, state[4] or 0, state[5] or 0
-  if is_past(l.end_s, l.end_ns) then return true end
+local function read_window(l, s, ns, count, other)
+  l.end_s, l.end_ns, l.count, l.other = s or 0, ns or 0, count or 0, other or 0
+  l.is_new = is_past(l.end_s, l.end_ns)
+  if l.is_new then return true end
   if l.end_s > (l.ends and l.ends[#l.ends] or now_s + 2 * l.window_s + 2) then
     l.end_s, l.end_ns = window_end(l)
     l.repaired = true
   end
 end
 
-local function show_window(l) return format('%d %d %d %d', l.end_s, l.end_ns, l.count, l.other) end
+local function show_window(l)
+  return decimal[l.end_s] .. ' ' .. decimal[l.end_ns] .. ' ' .. decimal[l.count] .. ' ' .. decimal[l.other]
+end
+
+-- The key of a window that goes on expires when it should already.
+local function save_window(l, s, ns)
+  local state = show_window(l)
+  if l.is_new or l.repaired then return keep(l, state, up_to(s, ns)) end
+  redis.call('SET', l.key, decimal[l.life] .. ' ' .. state, 'KEEPTTL')
+  return state
+end
 
 local function add_to_count(l, cost)
-  l.added = min(cost, MAX_COUNT - l.count)
+  l.added = cost < MAX_COUNT - l.count and cost or MAX_COUNT - l.count
   l.count = l.count + l.added
 end
 
@@ -49,12 +59,13 @@ end
 
 -- The level is in units times the window's nanoseconds, and `rate` of it drains each nanosecond.
 function kinds.gcra()
-  local function show(l) return format('%d %d %d ', l.rate, now_s, now_ns) .. shown(l.level) end
+  local now = format(' %d %d ', now_s, now_ns)
+  local function show(l) return decimal[l.rate] .. now .. shown(l.level) end
   return {
-    read = function(l, state)
-      l.rate = state[2] or 0
-      l.level = state[2] and less(state[5], times(l.rate, since(state[3], state[4]))) or 0
-      l.repaired = state[2] and state[3] > now_s + 1
+    read = function(l, rate, s, ns, level)
+      l.rate = rate or 0
+      l.level = rate and less(level, times(rate, since(s, ns))) or 0
+      l.repaired = rate and s > now_s + 1
       l.own_rate = l.max
       if l.burst and l.max > 0 then l.max = l.burst end
     end,
@@ -75,7 +86,7 @@ function kinds.gcra()
       end
       l.level, l.added = add(l.level, times(cost, l.window)), 1
     end,
-    save = function(l) keep(l, show(l), roughly(l.level) / max(l.rate, 1)) end,
+    save = function(l) return keep(l, show(l), roughly(l.level) / max(l.rate, 1)) end,
     show = show,
   }
 end
@@ -83,28 +94,30 @@ end
 -- Fixed windows and calendar periods. `other` is what a boost's pool has paid.
 function kinds.window()
   local function pool(l)
-    if not l.boost or l.max == UNLIMITED then return end
+    if l.max == UNLIMITED then return end
     local lapses_before_end = less(l.window, between(0, 0, l.boost[1], l.boost[2]))
     if above(up_to(l.end_s, l.end_ns), lapses_before_end) then return l.max * (l.boost[3] - 1) end
   end
   return {
-    read = function(l, state)
-      if read_window(l, state) then
+    read = function(l, s, ns, count, other)
+      if read_window(l, s, ns, count, other) then
         l.count, l.other, l.end_s, l.end_ns = 0, 0, window_end(l)
       end
     end,
     room = function(l, cost)
-      local extra = pool(l)
+      local extra = l.boost and pool(l)
       if not extra then return has_room(l, l.count, cost) end
       return cost <= MAX_COUNT and l.other - extra + cost <= l.max - l.count
     end,
     left = function(l) return l.max - l.count end,
     charge = function(l, cost)
-      l.pooled = min(cost, max((pool(l) or 0) - l.other, 0))
-      l.other = l.other + l.pooled
+      if l.boost then
+        l.pooled = min(cost, max((pool(l) or 0) - l.other, 0))
+        l.other = l.other + l.pooled
+      end
       add_to_count(l, cost - l.pooled)
     end,
-    save = function(l) keep(l, show_window(l), up_to(l.end_s, l.end_ns)) end,
+    save = function(l) return save_window(l, l.end_s, l.end_ns) end,
     show = show_window,
   }
 end
@@ -112,8 +125,8 @@ end
 -- `other` is the previous window's count.
 function kinds.counter()
   return {
-    read = function(l, state)
-      if not read_window(l, state) then return end
+    read = function(l, s, ns, count, other)
+      if not read_window(l, s, ns, count, other) then return end
       local next_s, next_ns = later(l, l.end_s, l.end_ns)
       l.other = is_past(next_s, next_ns) and 0 or l.count
       l.count, l.end_s, l.end_ns = 0, window_end(l)
@@ -125,7 +138,7 @@ function kinds.counter()
       return room >= 0 and above(times(room + 1, l.window), times(l.other, left))
     end,
     charge = add_to_count,
-    save = function(l) keep(l, show_window(l), up_to(later(l, l.end_s, l.end_ns))) end,
+    save = function(l) return save_window(l, later(l, l.end_s, l.end_ns)) end,
     show = show_window,
   }
 end
@@ -146,10 +159,9 @@ function kinds.log()
   end
   local function newest(l) return numbers(redis.call('LINDEX', l.list, -1) or '0 0') end
   return {
-    read = function(l, state)
-      l.sum, l.expired = 0, 0
-      if not state[2] then return end
-      l.sum = state[2]
+    read = function(l, sum)
+      l.list, l.sum, l.expired, l.blocker = KEYS[base + l.at + 2], sum or 0, 0, nil
+      if not sum then return end
       walk(l, 0, function(s, ns, units)
         if not is_past(later(l, s, ns)) then return true end
         l.sum, l.expired = l.sum - units, l.expired + 1
@@ -187,8 +199,8 @@ end
 -- For an interval, `max` is the pause and `window` the longest on any plan.
 function kinds.interval()
   return {
-    read = function(l, state)
-      l.last = { state[2] or 0, state[3] or 0, state[2] and state[4] or 0 }
+    read = function(l, s, ns, is_used)
+      l.last = { s or 0, ns or 0, is_used or 0 }
       if l.last[1] > now_s + 1 then l.last, l.repaired = { now_s, now_ns, 1 }, true end
       l.before = l.last
     end,
@@ -203,7 +215,7 @@ end
 
 function kinds.stock()
   return {
-    read = function(l, state) l.count = state[2] or 0 end,
+    read = function(l, held) l.count = held or 0 end,
     room = function(l, cost) return has_room(l, l.count, cost) end,
     charge = add_to_count,
     save = function(l) keep(l, format('%d', l.count), l.count == 0 and 0 or nil) end,
@@ -219,38 +231,9 @@ function kinds.permits()
     charge = function(l) l.count = l.count + 1 end,
     save = function(l)
       redis.call('ZREMRANGEBYSCORE', l.key, '-inf', format('%d', real_ms))
-      redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), call.grant)
+      redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), grant)
       if redis.call('PTTL', l.key) < call.permit_ms then redis.call('PEXPIRE', l.key, call.permit_ms) end
     end,
     show = function(l) return format('%d', l.count) end,
   }
-end
-
--- The plan that the call names, else the one that is assigned, else the first.
-local plan = call.plan
-if not plan then
-  local assigned, pending, s, ns = (values[2] or ''):match('^(%S+) (%S+) (%d+) (%d+)$')
-  if assigned and pending ~= '.' and is_past(tonumber(s), tonumber(ns)) then assigned = pending end
-  plan = 1
-  for i, name in ipairs(assigned and call.plans or {}) do
-    if name == assigned then plan = i end
-  end
-end
-
--- Makes a limit of the call ready: its kind, its keys, the max in force and its state.
-local made = {}
-local function open(l)
-  made[l.kind] = made[l.kind] or kinds[l.kind]()
-  l.steps, l.key, l.list, l.life = made[l.kind], KEYS[l.at], KEYS[l.at + 2], 0
-  local of_plan = l.maxes[plan] and plan or 1
-  l.max, l.burst = l.maxes[of_plan], l.bursts and l.bursts[of_plan]
-  l.window_s, l.window_ns = l.window[1], l.window[2]
-  l.window = between(0, 0, l.window_s, l.window_ns)
-  local own, s, ns = (values[l.at + 1] or ''):match('^(%S+) (%d+) (%d+)$')
-  if own and not is_past(tonumber(s), tonumber(ns)) then l.max = tonumber(own) end
-  l.in_force = type(l.max) == 'number' and l.max or 1
-  local state = numbers(values[l.at] or '0')
-  l.life = state[1]
-  l.steps.read(l, state)
-  return l.steps
 end
