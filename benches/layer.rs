@@ -52,15 +52,17 @@ struct Row<'a> {
 
 impl Row<'_> {
     /// Times a service whose every response has the row's status and `headers` rate-limit headers.
-    fn time<S, B>(&mut self, name: &str, headers: usize, mut service: S)
+    fn time<S, B>(&mut self, name: &str, headers: usize, service: S)
     where
-        S: Service<Request<Body>, Response = Response<B>, Error: Debug>,
+        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
     {
         let mut client = 0;
         let mut send = || {
             // A stride that shares no factor with the count visits every key, out of order.
             client = (client + 7_919) % KEYS;
-            let response = service.call(black_box(request(client, self.keys[client as usize])));
+            // axum clones its services for each request.
+            let response =
+                service.clone().call(black_box(request(client, self.keys[client as usize])));
             response.now_or_never().expect("it is ready").expect("it cannot fail")
         };
         (0..KEYS).for_each(|_| drop(send()));
@@ -103,6 +105,8 @@ fn main() {
         row.time("tower_governor", headers, layer.layer(handler));
         if status == 200 {
             row.time("no layer", 0, handler);
+            let layer = ours().key(Source::client_address()).share_grants();
+            row.time("ratewell, sharing grants", headers, layer.layer(handler));
             let layer = RateLimitLayer::new(Limiter::new([limit]).unwrap());
             let layer = layer.key(Source::client_address());
             row.time("ratewell, all five headers", 5, layer.layer(handler));

@@ -37,8 +37,9 @@ enum Borrowed<'a> {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyBuf {
     words: [u64; WIDE_WORDS],
-    /// The length of text that is kept whole, or one of the constants below.
-    form: u8,
+    /// The length of text that is kept whole, or one of the constants below. It fills a word, since a
+    /// copy that has padding to skip stalls on the stores that made it.
+    form: u64,
 }
 
 pub(crate) const WIDE_WORDS: usize = 5;
@@ -95,9 +96,11 @@ impl<'a> Key<'a> {
         match self.0 {
             Borrowed::Bytes(text) => match KeyBuf::short_text(text) {
                 Some(key) => key,
-                None => KeyBuf { words: long_text(text), form: LONG_TEXT },
+                None => KeyBuf { words: long_text(text), form: LONG_TEXT.into() },
             },
-            Borrowed::Number { form, low, high } => KeyBuf { words: [low, high, 0, 0, 0], form },
+            Borrowed::Number { form, low, high } => {
+                KeyBuf { words: [low, high, 0, 0, 0], form: form.into() }
+            }
             Borrowed::Buf(buf) => *buf,
         }
     }
@@ -119,7 +122,7 @@ fn long_text(bytes: &[u8]) -> [u64; WIDE_WORDS] {
 }
 
 impl KeyBuf {
-    pub(crate) const NOTHING: Self = Self { words: [0; WIDE_WORDS], form: NOTHING };
+    pub(crate) const NOTHING: Self = Self { words: [0; WIDE_WORDS], form: NOTHING as u64 };
 
     /// Reads whole words straight from `bytes`. Copying them to a buffer first would stall the
     /// loads that follow.
@@ -135,12 +138,12 @@ impl KeyBuf {
             Some(None) => tail,
             None => 0,
         };
-        Self { words: [word(0), word(1), word(2), word(3), word(4)], form }
+        Self { words: [word(0), word(1), word(2), word(3), word(4)], form: form.into() }
     }
 
     #[inline(always)]
     pub(crate) fn narrow(form: u8, word: u64) -> Self {
-        Self { words: [word, 0, 0, 0, 0], form }
+        Self { words: [word, 0, 0, 0, 0], form: form.into() }
     }
 
     /// Text that is kept whole.
@@ -159,7 +162,7 @@ impl KeyBuf {
 
     #[inline(always)]
     pub(crate) fn from_words(form: u8, words: [u64; WIDE_WORDS]) -> Self {
-        Self { words, form }
+        Self { words, form: form.into() }
     }
 
     #[inline(always)]
@@ -169,12 +172,12 @@ impl KeyBuf {
 
     #[inline(always)]
     pub(crate) fn form(&self) -> u8 {
-        self.form
+        self.form as u8
     }
 
     #[inline(always)]
     pub(crate) fn width(&self) -> Width {
-        match self.form {
+        match self.form() {
             ..POSITIVE => Width::Wide,
             POSITIVE..NOTHING => Width::Narrow,
             _ => Width::Nothing,
@@ -198,7 +201,7 @@ impl KeyBuf {
     /// Lends the bytes that, with the form, make up the key. They are the same on every machine.
     pub(crate) fn with_bytes<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
         let bytes = self.words.map(u64::to_le_bytes);
-        read(&bytes.as_flattened()[..Self::len_of(self.form).unwrap_or(0)])
+        read(&bytes.as_flattened()[..Self::len_of(self.form()).unwrap_or(0)])
     }
 
     /// The inverse of [`with_bytes`](Self::with_bytes).
@@ -210,11 +213,11 @@ impl KeyBuf {
     /// The key as a digest that does not reveal it. Concealing it again changes nothing.
     #[inline(never)]
     pub(crate) fn concealed(self) -> Self {
-        self.with_bytes(|bytes| match self.form {
+        self.with_bytes(|bytes| match self.form() {
             CONCEALED | NOTHING => self,
             LONG_TEXT => Self::padded(CONCEALED, &bytes[..DIGEST_BYTES]),
             ..LONG_TEXT => Self::padded(CONCEALED, &digest(0, bytes)),
-            _ => Self::padded(CONCEALED, &digest(self.form, bytes)),
+            _ => Self::padded(CONCEALED, &digest(self.form(), bytes)),
         })
     }
 
@@ -231,7 +234,7 @@ impl fmt::Display for KeyBuf {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = u128::from(self.words[1]) << 64 | u128::from(self.words[0]);
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-        f.pad(&self.with_bytes(|bytes| match self.form {
+        f.pad(&self.with_bytes(|bytes| match self.form() {
             LONG_TEXT => {
                 format!("{}…{}", String::from_utf8_lossy(&bytes[DIGEST_BYTES..]), hex(&bytes[..8]))
             }

@@ -4,7 +4,7 @@ use super::outcome::{Outcome, SECOND};
 use super::template::Value;
 use crate::policy::Reset;
 use crate::status::Status;
-use http::header::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{Entry, HeaderMap, HeaderName, HeaderValue};
 use std::fmt::Write;
 
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
@@ -16,30 +16,22 @@ const IETF_STATE: HeaderName = HeaderName::from_static("ratelimit");
 impl Outcome<'_> {
     /// Adds each header that is not there yet, so the policy's own win over the standard ones.
     pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
-        let mut add = |name: HeaderName, value: Option<HeaderValue>| {
-            // Only a map of 32,768 headers has no room, and then the response goes without.
-            if let Some(value) = value
-                && let Ok(entry) = headers.try_entry(name)
-            {
-                let _ = entry.or_try_insert(value);
-            }
-        };
         let settings = self.settings();
         if self.denier.is_some() || self.reported.is_some() {
             for (name, template) in &settings.headers {
-                add(name.clone(), self.fill(template).and_then(Value::into_header));
+                add(headers, name.clone(), self.fill(template).and_then(Value::into_header));
             }
         }
         if let Some(status) = self.reported.filter(|_| settings.x_ratelimit) {
-            add(LIMIT, status.max().and_then(number));
-            add(REMAINING, status.remaining().and_then(number));
-            add(RESET, self.reset(status).and_then(number));
+            add(headers, LIMIT, status.max().and_then(number));
+            add(headers, REMAINING, status.remaining().and_then(number));
+            add(headers, RESET, self.reset(status).and_then(number));
         }
         if let Some([policy, state]) = settings.ietf.then(|| self.ietf_fields()).flatten() {
-            add(IETF_POLICY, policy.try_into().ok());
-            add(IETF_STATE, state.try_into().ok());
+            add(headers, IETF_POLICY, policy.try_into().ok());
+            add(headers, IETF_STATE, state.try_into().ok());
         }
-        add(http::header::RETRY_AFTER, self.retry_after().and_then(number));
+        add(headers, http::header::RETRY_AFTER, self.retry_after().and_then(number));
     }
 
     fn reset(&self, status: &Status) -> Option<u64> {
@@ -48,6 +40,16 @@ impl Outcome<'_> {
             Reset::UnixMillis => self.reset_at(status)?.div_ceil(SECOND / 1_000),
             Reset::Seconds => self.reset_after(status)?.div_ceil(SECOND),
         })
+    }
+}
+
+#[inline(always)]
+fn add(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) {
+    // Only a map of 32,768 headers has no room, and then the response goes without.
+    if let Some(value) = value
+        && let Ok(Entry::Vacant(entry)) = headers.try_entry(name)
+    {
+        _ = entry.try_insert(value);
     }
 }
 
@@ -67,10 +69,10 @@ static NUMBERS: &str = {
     }
 };
 
-#[inline]
+#[inline(always)]
 fn number(number: u64) -> Option<HeaderValue> {
     if number >= 10_000 {
-        return Some(number.into());
+        return HeaderValue::from_str(itoa::Buffer::new().format(number)).ok();
     }
     let end = 4 * (number as usize + 1);
     let start = end - 1 - number.checked_ilog10().unwrap_or(0) as usize;
@@ -78,7 +80,7 @@ fn number(number: u64) -> Option<HeaderValue> {
 }
 
 impl Value<'_> {
-    #[inline]
+    #[inline(always)]
     fn into_header(self) -> Option<HeaderValue> {
         match self {
             Self::Number(value) => number(value),

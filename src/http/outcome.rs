@@ -20,7 +20,7 @@ pub(super) struct Outcome<'a> {
 }
 
 impl<'a> Outcome<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(
         usage: Standing<'a>,
         denied: Option<&'a Denied>,

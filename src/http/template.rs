@@ -16,6 +16,7 @@ pub(super) enum Value<'a> {
 
 impl<'a> Outcome<'a> {
     /// A placeholder alone keeps its type, and may have no value. Anything else is text.
+    #[inline(always)]
     pub(super) fn fill(&self, template: &'a Template) -> Option<Value<'a>> {
         match &template.0[..] {
             [Part::Placeholder(placeholder)] => self.value_of(*placeholder),
@@ -39,6 +40,7 @@ impl<'a> Outcome<'a> {
         joined
     }
 
+    #[inline(always)]
     fn value_of(&self, placeholder: Placeholder) -> Option<Value<'a>> {
         let (limit, status) = match self.denier {
             Some(limit) => {

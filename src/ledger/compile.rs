@@ -206,11 +206,12 @@ impl Ledger {
                 (Arc::clone(store), subject),
             )
         };
-        let mut permits = 0;
+        let (mut permits, mut count_successes) = (0, 0);
         let steps: Box<[Step]> = (bucket.limits.iter().enumerate())
             .map(|(step, &index)| {
                 let (spec, meter) = (&self.terms().limits[index], &self.meters[index]);
                 permits |= u64::from(spec.shape.kind() == Kind::Concurrency) << step;
+                count_successes |= u64::from(spec.refund_on_failure) << step;
                 Step {
                     meter: Arc::clone(meter),
                     name: spec.name,
@@ -238,6 +239,7 @@ impl Ledger {
             steps,
             assignment,
             permits,
+            returned_on_failure: permits | count_successes,
             counters,
             lane: None,
         }

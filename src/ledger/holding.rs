@@ -27,6 +27,15 @@ impl Hold<'_> {
             Self::Released => unreachable!("nothing reads a grant that is dropped"),
         }
     }
+
+    #[cfg(feature = "tower")]
+    #[inline(always)]
+    fn into_owned(self) -> Guard<Arc<Ledger>> {
+        match self {
+            Self::Guard(ledger) => ledger,
+            other => Guard::from_inner(Arc::clone(other.get())),
+        }
+    }
 }
 
 /// Where a whole tab is kept: in place, so that nothing is allocated, or in a box, so that the
@@ -125,7 +134,8 @@ impl<'a, R: Room> Holding<'a, R> {
     #[cfg(any(feature = "tower", feature = "redis"))]
     pub(crate) fn give_back(&mut self, ending: Ending) {
         self.with_tab(|ledger, tab| {
-            let kept = tab.charged & ledger.kept_on(tab, ending);
+            let program = &ledger.programs[tab.bucket];
+            let kept = tab.charged & (program.permits | !program.returned_on(ending));
             tab.charged &= !kept;
             ledger.end(tab, ending);
             tab.charged = kept;
@@ -136,20 +146,21 @@ impl<'a, R: Room> Holding<'a, R> {
         self.ledger().usage_of_grant(&self.tab())
     }
 
-    /// Lends what `usage` would give, with no allocation or reference count if it came by a lane.
+    /// Takes all that is worth keeping, if it came by a lane and ends alike in success and failure.
+    /// Then it can only be dropped.
     #[cfg(feature = "tower")]
-    #[inline]
-    pub(crate) fn with_standing(&self, read: impl FnOnce(super::Standing<'_>)) {
-        let mut statuses = smallvec::SmallVec::new();
-        let standing = match &*self.charges {
-            Charges::Brief(brief) => brief.standing(self.ledger(), &mut statuses),
-            Charges::Rate(brief) => Brief::from(*brief).standing(self.ledger(), &mut statuses),
-            _ => None,
+    #[inline(always)]
+    pub(crate) fn take_stub(&mut self) -> Option<super::Stub> {
+        let brief = match &*self.charges {
+            Charges::Brief(brief) => brief,
+            Charges::Rate(brief) => &Brief::from(*brief),
+            _ => return None,
         };
-        match standing {
-            Some(standing) => read(standing),
-            None => read(self.usage().standing()),
+        if self.ledger().programs[brief.bucket as usize].returned_on_failure != 0 {
+            return None;
         }
+        self.needs_clean_up = false;
+        Some(brief.stub(std::mem::replace(&mut *self.ledger, Hold::Released).into_owned()))
     }
 
     pub(crate) fn time_left(&self) -> Option<Duration> {

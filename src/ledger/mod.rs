@@ -24,6 +24,8 @@ pub use grant::{Grant, OwnedGrant};
 pub(crate) use holding::Hold;
 #[cfg(any(feature = "tower", feature = "redis"))]
 pub(crate) use holding::Holding;
+#[cfg(feature = "tower")]
+pub(crate) use lane::Stub;
 pub(crate) use lane::{Brief, Charge, Halt, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape};
 pub use options::Options;
 #[cfg(feature = "tower")]
@@ -48,6 +50,7 @@ use crate::name::{Name, NameId};
 use crate::policy::{Allowance, Policy, Spec, Terms};
 use crate::store::{Column, Gone, Record, Store};
 use crate::sync::{AtomicBool, Relaxed};
+use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 pub(crate) struct Ledger {
@@ -105,6 +108,8 @@ pub(crate) struct Program {
     assignment: Option<(usize, usize)>,
     /// A bit for each step that holds a permit.
     pub(crate) permits: u64,
+    /// Those, and a bit for each step that counts only successes.
+    returned_on_failure: u64,
     pub(crate) counters: Option<Arc<Counters>>,
     pub(crate) lane: Option<Lane>,
 }
@@ -179,10 +184,18 @@ impl Ledger {
     }
 
     /// The rule in force for a key, in its stored form.
-    pub(crate) fn rule_for(&self, meter: &Meter, plan: usize, key: &KeyBuf, wall: u64) -> Rule {
-        meter
-            .override_for(key, wall)
-            .map_or_else(|| meter.rules[plan].clone(), |max| self.overridden(meter, plan, max))
+    #[inline]
+    pub(crate) fn rule_for<'m>(
+        &self,
+        meter: &'m Meter,
+        plan: usize,
+        key: &KeyBuf,
+        wall: u64,
+    ) -> Cow<'m, Rule> {
+        match meter.override_for(key, wall) {
+            Some(max) => Cow::Owned(self.overridden(meter, plan, max)),
+            None => Cow::Borrowed(&meter.rules[plan]),
+        }
     }
 
     /// The plan in a record's assignment word, if the policy still has it.

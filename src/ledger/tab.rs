@@ -77,32 +77,24 @@ impl Tab {
     }
 }
 
+impl Program {
+    /// A bit for each step whose charge comes back.
+    pub(super) fn returned_on(&self, ending: Ending) -> u64 {
+        match ending {
+            Ending::Success => self.permits,
+            Ending::Failure => self.returned_on_failure,
+            Ending::Refund => u64::MAX,
+        }
+    }
+}
+
 impl Ledger {
     pub(super) fn end(&self, tab: &mut Tab, ending: Ending) {
         let program = &self.programs[tab.bucket];
         let charged = std::mem::take(&mut tab.charged);
-        let returning = if ending == Ending::Success { charged & program.permits } else { charged };
-        for index in bits(returning) {
-            let step = &program.steps[index];
-            if ending != Ending::Failure
-                || program.permits >> index & 1 == 1
-                || self.spec(&step.meter).refund_on_failure
-            {
-                self.give_back(tab, index, tab.cost_of(step));
-            }
+        for index in bits(charged & program.returned_on(ending)) {
+            self.give_back(tab, index, tab.cost_of(&program.steps[index]));
         }
-    }
-
-    /// A bit for each step that a grant which goes on after `ending` can still give back.
-    #[cfg(any(feature = "tower", feature = "redis"))]
-    pub(super) fn kept_on(&self, tab: &Tab, ending: Ending) -> u64 {
-        let program = &self.programs[tab.bucket];
-        let stays = |&index: &usize| match ending {
-            Ending::Success => true,
-            Ending::Failure => !self.spec(&program.steps[index].meter).refund_on_failure,
-            Ending::Refund => false,
-        };
-        bits(tab.charged).filter(stays).fold(program.permits, |kept, index| kept | 1 << index)
     }
 
     fn give_back(&self, tab: &Tab, index: usize, units: u64) {

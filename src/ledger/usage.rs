@@ -97,6 +97,7 @@ impl fmt::Debug for Usage {
 }
 
 impl Ledger {
+    #[inline]
     pub(crate) fn status(&self, meter: &Meter, gauge: Gauge, now: Now) -> Status {
         let spec = self.spec(meter);
         Status {
@@ -109,6 +110,7 @@ impl Ledger {
     }
 
     /// Reads a key's part of a limit. The key is in its stored form.
+    #[inline]
     pub(crate) fn inspect<T>(
         &self,
         meter: &Meter,
@@ -123,14 +125,21 @@ impl Ledger {
             .as_ref()
             .map_or((&self.shared.stateless, 0), |site| (&site.store, site.column().first));
         loop {
-            let record = store.find(key).unwrap_or_else(|| store.blank());
+            let record = store.find_quickly(key).unwrap_or_else(|| store.blank());
             if let Ok(answer) = read(Claim::idle(&rule, record.starting_at(first), store.rings())) {
                 return answer;
             }
         }
     }
 
-    fn status_of(&self, meter: &Meter, plan: usize, key: &KeyBuf, now: Now) -> Option<Status> {
+    #[inline]
+    pub(super) fn status_of(
+        &self,
+        meter: &Meter,
+        plan: usize,
+        key: &KeyBuf,
+        now: Now,
+    ) -> Option<Status> {
         let gauge =
             self.inspect(meter, plan, key, now, |claim| claim.gauge(now, &self.shared.timer))?;
         Some(self.status(meter, gauge, now))

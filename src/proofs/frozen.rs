@@ -1,7 +1,7 @@
 //! Lock-freedom: one thread is frozen at each step of an operation in turn, and meanwhile another
 //! decides on known keys, the same key among them, with no lock and in a bounded number of steps.
 
-use super::{MINUTE, limiter, used};
+use super::{MINUTE, admits_in_a_batch, limiter, used};
 use crate::sync::{Step, stepping};
 use crate::{Engine, Limit, Limiter, ManualClock, Options, Policy, Request};
 use std::sync::mpsc;
@@ -62,7 +62,7 @@ fn mixes() -> Vec<Vec<Limit>> {
     kinds
         .iter()
         .map(|limit| vec![limit.clone()])
-        .chain([kinds[..3].to_vec(), kinds.to_vec()])
+        .chain([kinds[..2].to_vec(), kinds[..3].to_vec(), kinds.to_vec()])
         .collect()
 }
 
@@ -86,11 +86,18 @@ fn assert_used(limiter: &Limiter, key: u64, units: u64) {
 
 #[test]
 fn a_check() {
-    for limits in mixes() {
-        let check = |limiter: &Limiter| drop(limiter.check(0).unwrap());
+    for (limits, is_batched) in mixes().iter().flat_map(|limits| [(limits, false), (limits, true)])
+    {
+        let check = |limiter: &Limiter| {
+            assert!(if is_batched {
+                admits_in_a_batch(limiter, 0)
+            } else {
+                limiter.check(0).is_ok()
+            })
+        };
         assert!(
             at_each_step(
-                || warm(&limits, 1, 9),
+                || warm(limits, 1, 9),
                 check,
                 |limiter| decide_on(limiter, 0),
                 |limiter| assert_used(limiter, 0, 6)

@@ -3,7 +3,7 @@
 //! loom can skip interleavings, so each model also asserts which outcomes it reached, and
 //! `scripts/seed-bugs` shows that each can fail.
 
-use super::{MINUTE, limiter, used};
+use super::{MINUTE, admits_in_a_batch, limiter, used};
 use crate::ledger::{Outcome, Trip};
 use crate::{KeyBuf, Limit, Limiter};
 use std::collections::BTreeSet;
@@ -64,8 +64,9 @@ fn admits_if_stored(key: u64) -> impl Fn(&Limiter) -> bool {
     move |limiter| {
         let lane = limiter.ledger.programs[0].lane.as_ref().unwrap();
         lane.store.find(&KeyBuf::new(key)).is_some_and(|record| {
-            let outcome = lane.travel(&Trip { record, plan: 0, cost: 1 }, &lane.now());
-            matches!(outcome, Outcome::Admitted(_))
+            let (trip, now) = (Trip { record, plan: 0, cost: 1 }, lane.now());
+            (lane.is_bare_rate && lane.pass::<1, 0>(trip, now, true).is_ok())
+                || matches!(lane.travel(&trip, &now), Outcome::Admitted(_))
         })
     }
 }
@@ -86,7 +87,7 @@ fn the_last_unit() {
         explore(ONE_WINS, move || {
             let (limiter, _) = limiter(std::slice::from_ref(&limit), ROOMY);
             assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, admits(1), admits(1));
+            let outcome = race(&limiter, |limiter| admits_in_a_batch(limiter, 1), admits(1));
             assert_eq!(used(&limiter, 1), [2]);
             outcome
         });
@@ -173,7 +174,7 @@ fn undo_against_a_check() {
         explore(ONE_WINS, move || {
             let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
             assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, admits(1), admits(1));
+            let outcome = race(&limiter, |limiter| admits_in_a_batch(limiter, 1), admits(1));
             assert_eq!(used(&limiter, 1), [2, 2]);
             outcome
         });
@@ -182,8 +183,8 @@ fn undo_against_a_check() {
 
 #[test]
 fn permits() {
-    explore([false, true], || {
-        let (limiter, _) = limiter(&[Limit::concurrent(1)], ROOMY);
+    let take_while_one_returns = |max| {
+        let (limiter, _) = limiter(&[Limit::concurrent(max)], ROOMY);
         let held = limiter.check(1).unwrap().into_owned();
         let (taken, ()) = race(
             &limiter,
@@ -192,7 +193,9 @@ fn permits() {
         );
         assert_eq!(used(&limiter, 1), [u64::from(taken.is_ok())]);
         taken.is_ok()
-    });
+    };
+    explore([false, true], move || take_while_one_returns(1));
+    explore([true], move || take_while_one_returns(2));
 }
 
 /// Three entries fill the first ring, so both threads try to replace it.

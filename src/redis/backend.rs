@@ -2,7 +2,7 @@
 
 use super::{Engine, Grant};
 use crate::error::Error;
-use crate::http::layer::backend::{Backend, Decide, Decision, Held, Voice};
+use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held, Voice};
 use crate::http::{Caller, SharedGrant};
 use crate::ledger::{Ending, Unit, Usage};
 use crate::policy::Policy;
@@ -12,18 +12,14 @@ impl Backend for Engine {}
 
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let (ledger, tab) = self.open(&caller.request(method, path));
+        let (ledger, tab) = caller.with_request(method, path, |request| self.open(request));
+        let shared = |grant| Admitted::Shared(SharedGrant::new(grant, voice));
         match self.pay(&ledger, &tab) {
-            Ok(at) => Decision::Now(Ok(SharedGrant::new(
-                Grant::leased(&self.node, ledger, tab, at),
-                voice,
-            ))),
+            Ok(at) => Decision::Now(Ok(shared(Grant::leased(&self.node, ledger, tab, at)))),
             Err(is_leased) => {
                 let engine = self.clone();
                 Decision::Later(Box::pin(async move {
-                    Self::decide(&engine, ledger, tab, is_leased)
-                        .await
-                        .map(|grant| SharedGrant::new(grant, voice))
+                    Self::decide(&engine, ledger, tab, is_leased).await.map(shared)
                 }))
             }
         }

@@ -28,7 +28,7 @@ impl Books {
     }
 
     fn serve<T: 'static>(&self, handler: impl axum::handler::Handler<T, ()>) -> Router {
-        Router::new().route("/{*rest}", get(handler)).layer(self.layer())
+        Router::new().route("/{*rest}", get(handler)).layer(self.layer().share_grants())
     }
 
     /// Requests, successes, and permits out.
@@ -157,7 +157,7 @@ async fn a_second_check_s_denial_keeps_its_own_headers() {
         let denied = exports.check("alice").unwrap_err();
         grant.denial(&denied, &exports.usage("alice"))
     };
-    let app = Router::new().route("/", get(export)).layer(books.layer());
+    let app = Router::new().route("/", get(export)).layer(books.layer().share_grants());
     let app = app.with_state(limiter([Limit::daily(0).named("exports")]));
     let response = send(&app, by_alice("GET /")).await;
     assert_eq!(response.status(), 429);
@@ -172,4 +172,28 @@ async fn a_handler_with_no_layer_is_told_so() {
     let response = send(&app, by_alice("GET /")).await;
     assert_eq!(response.status(), 500);
     assert!(response.body().contains("RateLimitLayer"));
+}
+
+#[tokio::test]
+async fn a_grant_that_is_not_shared_ends_the_same_way() {
+    let books = Books::new();
+    let app = Router::new().route("/shared", get(async |_: SharedGrant| ())).layer(books.layer());
+    let response = send(&app, by_alice("GET /shared")).await;
+    assert!(response.status() == 500 && response.body().contains("share_grants()"));
+    assert_eq!(books.used(), [1, 0, 0]);
+}
+
+#[tokio::test]
+async fn the_headers_of_a_final_charge_are_read_when_the_response_is_ready() {
+    let limiter = limiter([Limit::daily(10)]);
+    let layer = RateLimitLayer::new(limiter.clone()).key(Source::bearer());
+    let handler = async move || {
+        drop(limiter.check_n("alice", 2));
+        StatusCode::NOT_FOUND
+    };
+    let app = Router::new().route("/", get(handler)).layer(layer);
+    for remaining in ["7", "4", "1"] {
+        let response = send(&app, by_alice("GET /")).await;
+        assert_eq!(response.headers()["x-ratelimit-remaining"], remaining);
+    }
 }

@@ -62,7 +62,8 @@ impl Server {
         let identify = engine.clone();
         let limits = RateLimitLayer::new(engine.clone())
             .caller(move |head| accounts::caller(&identify, head))
-            .exempt_preflights();
+            .exempt_preflights()
+            .share_grants();
         let router = api::routes(&engine, config.pace)
             .merge(socket::routes(&engine, options)?)
             .layer(limits)

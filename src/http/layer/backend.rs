@@ -4,14 +4,14 @@ use super::{Caller, SharedGrant};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ending, Grant, Hold, Holding, Standing, Tab, Unit, Usage};
+use crate::ledger::{Ending, Grant, Hold, Holding, Tab, Unit, Usage};
 use crate::limiter::Limiter;
 use crate::policy::Policy;
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::time::Duration;
 
-pub(crate) use super::grant::Voice;
+pub(crate) use super::grant::{Admitted, Voice};
 
 /// What a [`RateLimitLayer`](super::RateLimitLayer) can enforce: an [`Engine`], a [`Limiter`], or
 /// the engine of the `redis` feature. It is sealed.
@@ -19,7 +19,7 @@ pub(crate) use super::grant::Voice;
 pub trait Backend: Decide {}
 
 pub(crate) trait Decide: Debug + Send + Sync + 'static {
-    /// Checks `caller.request(method, path)`.
+    /// Checks the caller's request to this route.
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision;
 
     /// The policy in force.
@@ -27,7 +27,7 @@ pub(crate) trait Decide: Debug + Send + Sync + 'static {
 }
 
 /// A grant, or a denial and where its request stands.
-pub(crate) type Verdict = Result<SharedGrant, (Denied, Usage)>;
+pub(crate) type Verdict = Result<Admitted, (Denied, Usage)>;
 
 pub(crate) enum Decision {
     /// Made in this process, with no future to box or poll.
@@ -46,11 +46,6 @@ pub(crate) trait Held: Send + 'static {
     /// The latest reading that is at hand.
     fn usage(&self) -> Usage;
 
-    /// Lends the same reading.
-    fn with_standing(&self, read: &mut dyn FnMut(Standing<'_>)) {
-        read(self.usage().standing());
-    }
-
     /// Refunds what `ending` does, except for the permits.
     fn give_back(&mut self, ending: Ending);
 
@@ -63,10 +58,6 @@ pub(crate) trait Held: Send + 'static {
 impl Held for Holding<'static, Box<Tab>> {
     fn usage(&self) -> Usage {
         self.usage()
-    }
-
-    fn with_standing(&self, read: &mut dyn FnMut(Standing<'_>)) {
-        self.with_standing(read);
     }
 
     fn give_back(&mut self, ending: Ending) {
@@ -83,14 +74,17 @@ impl Held for Holding<'static, Box<Tab>> {
 }
 
 /// It takes the answer in place, since a grant is large.
-#[inline]
+#[inline(always)]
 fn decided(
     answer: &mut Result<Grant<'_>, Denied>,
     voice: Voice,
     usage: impl FnOnce() -> Usage,
 ) -> Decision {
     Decision::Now(match answer {
-        Ok(grant) => Ok(SharedGrant::new(grant.0.take::<Box<Tab>>(), voice)),
+        Ok(grant) => Ok(match (!voice.shares_grant).then(|| grant.0.take_stub()).flatten() {
+            Some(stub) => Admitted::Final(stub, voice.request_id),
+            None => Admitted::Shared(SharedGrant::new(grant.0.take::<Box<Tab>>(), voice)),
+        }),
         Err(denied) => Err((*denied, usage())),
     })
 }
@@ -99,8 +93,9 @@ impl Backend for Engine {}
 
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let request = caller.request(method, path);
-        decided(&mut self.check(&request), voice, || self.usage_for(&request))
+        caller.with_request(method, path, |request| {
+            decided(&mut self.check(request), voice, || self.usage_for(request))
+        })
     }
 
     fn policy(&self) -> Policy {
@@ -112,13 +107,16 @@ impl Backend for Limiter {}
 
 impl Decide for Limiter {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let request = || caller.request(method, path);
         let mut answer = match caller.key_and_cost() {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
-            None => Grant::check(Hold::Borrowed(&self.ledger), &request()),
+            None => caller.with_request(method, path, |request| {
+                Grant::check(Hold::Borrowed(&self.ledger), request)
+            }),
         };
-        decided(&mut answer, voice, || self.ledger.usage_for(&request()))
+        decided(&mut answer, voice, || {
+            caller.with_request(method, path, |request| self.ledger.usage_for(request))
+        })
     }
 
     fn policy(&self) -> Policy {

@@ -96,8 +96,14 @@ impl Caller {
         self.bucket = later.bucket.or(self.bucket);
     }
 
+    /// Lends the request, which is too large to move.
     #[inline(always)]
-    pub(crate) fn request<'a>(&'a self, method: &'a str, path: &'a str) -> Request<'a> {
+    pub(crate) fn with_request<T>(
+        &self,
+        method: &str,
+        path: &str,
+        ask: impl FnOnce(&Request<'_>) -> T,
+    ) -> T {
         let target = self.bucket.map_or(Target::Route { method, path }, Target::Bucket);
         let mut request = Request::to(target);
         request.plan = self.plan;
@@ -105,7 +111,7 @@ impl Caller {
             .iter()
             .for_each(|(subject, key)| request.subjects.push((*subject, key.into())));
         self.costs.iter().for_each(|&cost| request.costs.push(cost));
-        request
+        ask(&request)
     }
 
     /// All that a limiter takes.

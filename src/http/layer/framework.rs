@@ -55,8 +55,7 @@ mod with_axum {
     use http::request::Parts;
     use std::net::SocketAddr;
 
-    const NO_GRANT: &str =
-        "the handler asks for a grant, but no `RateLimitLayer` checked its request";
+    const NO_GRANT: &str = "the handler asks for a grant, but no `RateLimitLayer` with `share_grants()` checked its request";
 
     pub(super) fn peer(extensions: &Extensions) -> Option<SocketAddr> {
         let connected = extensions.get().map(|&ConnectInfo(peer)| peer);

@@ -1,8 +1,8 @@
 //! One request's way from the verdict to the response.
 
-use super::backend::Verdict;
+use super::backend::{Admitted, Verdict};
 
-use super::{ResponseBody, Settings, SharedGrant};
+use super::{ResponseBody, Settings};
 use http::{Request, Response, StatusCode};
 use http_body::Body;
 use pin_project_lite::pin_project;
@@ -38,7 +38,7 @@ pin_project! {
         Serving {
             #[pin]
             response: S::Future,
-            grant: Option<SharedGrant>,
+            admitted: Option<Admitted>,
         },
         Refused { response: Option<Response<String>> },
     }
@@ -60,12 +60,15 @@ impl<S: Service<Request<B>>, B> Stage<S, B> {
         mut request: Request<B>,
     ) -> Self {
         match verdict {
-            Ok(grant) => {
-                request.extensions_mut().insert(grant.clone());
-                Self::Serving {
-                    response: grant.guard(|| service.call(request)),
-                    grant: Some(grant),
+            Ok(Admitted::Shared(grant)) => {
+                if settings.shares_grants {
+                    request.extensions_mut().insert(grant.clone());
                 }
+                let response = grant.guard(|| service.call(request));
+                Self::Serving { response, admitted: Some(Admitted::Shared(grant)) }
+            }
+            Ok(admitted) => {
+                Self::Serving { response: service.call(request), admitted: Some(admitted) }
             }
             Err((denied, usage)) => {
                 let fault = settings.fault_behind(&denied, &usage);
@@ -94,15 +97,18 @@ where
                         *held_back.take().expect(DONE);
                     stage.set(Stage::after(verdict, &settings, &mut service, request));
                 }
-                StageProjection::Serving { response, grant } => {
-                    let mut result = ready!(match grant {
-                        Some(grant) => grant.guard(|| response.poll(cx)),
-                        None => response.poll(cx),
+                StageProjection::Serving { response, admitted } => {
+                    let mut result = ready!(match admitted {
+                        Some(Admitted::Shared(grant)) => grant.guard(|| response.poll(cx)),
+                        _ => response.poll(cx),
                     });
-                    let grant = grant.take();
-                    if let Some(grant) = &grant {
-                        conclude(grant, result.as_mut().ok());
+                    if let Some(admitted) = admitted {
+                        conclude(admitted, result.as_mut().ok());
                     }
+                    let grant = match admitted.take() {
+                        Some(Admitted::Shared(grant)) => Some(grant),
+                        _ => None,
+                    };
                     let hold = |body| ResponseBody::served(body, grant);
                     return Poll::Ready(result.map(|response| response.map(hold)));
                 }
@@ -118,12 +124,18 @@ where
 }
 
 /// The headers come last, so that they tell of any settlement or refund.
-fn conclude<B>(grant: &SharedGrant, response: Option<&mut Response<B>>) {
-    let Some(response) = response else { return grant.fail() };
-    if !response.status().is_success() && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+#[inline]
+fn conclude<B>(admitted: &Admitted, response: Option<&mut Response<B>>) {
+    let is_success =
+        |status: StatusCode| status.is_success() || status == StatusCode::SWITCHING_PROTOCOLS;
+    if let Admitted::Shared(grant) = admitted
+        && !response.as_ref().is_some_and(|response| is_success(response.status()))
+    {
         grant.fail();
     }
-    grant.add_headers(response.headers_mut());
+    if let Some(response) = response {
+        admitted.add_headers(response.headers_mut());
+    }
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {

@@ -5,7 +5,7 @@ use crate::denied::Denied;
 use crate::error::Error;
 use crate::http::outcome::Outcome;
 use crate::http::response::Refusals;
-use crate::ledger::{Ending, Unit, Usage};
+use crate::ledger::{Ending, Standing, Stub, Unit, Usage};
 use crate::name::NameId;
 use crate::sync::Mutex;
 use http::{HeaderMap, HeaderValue, Response};
@@ -17,8 +17,8 @@ use std::time::Duration;
 
 /// The grant of a request that a [`RateLimitLayer`](super::RateLimitLayer) admitted.
 ///
-/// It is in the request's extensions, and with the `axum` feature it is an extractor. Its permits
-/// return once the response body has ended and every clone is dropped, so move it into a WebSocket
+/// A layer that [shares grants](super::RateLimitLayer::share_grants) puts it in the request's
+/// extensions, and with the `axum` feature it is an extractor. Its permits return once the response body has ended and every clone is dropped, so move it into a WebSocket
 /// or a task to hold them for as long as that runs.
 ///
 /// ```
@@ -33,6 +33,14 @@ use std::time::Duration;
 #[derive(Clone)]
 pub struct SharedGrant(Arc<Shared<dyn Held>>);
 
+/// What the layer keeps of a request that it admitted.
+pub(crate) enum Admitted {
+    Shared(SharedGrant),
+    /// Nothing that becomes of the request can change its charges, so only its headers are left.
+    /// They may quote its id.
+    Final(Stub, Option<HeaderValue>),
+}
+
 struct Shared<G: ?Sized> {
     voice: Voice,
     grant: Mutex<G>,
@@ -40,17 +48,35 @@ struct Shared<G: ?Sized> {
 
 /// What the responses to one request take from the layer and the request, not the policy.
 pub(crate) struct Voice {
+    /// Whether the handler is given the grant.
+    pub(super) shares_grant: bool,
     pub(super) refusals: Refusals,
     pub(super) request_id: Option<HeaderValue>,
 }
 
-impl Voice {
-    fn request_id(&self) -> Option<Cow<'_, str>> {
-        self.request_id.as_ref().map(|id| String::from_utf8_lossy(id.as_bytes()))
-    }
+#[inline]
+fn text_of(request_id: &Option<HeaderValue>) -> Option<Cow<'_, str>> {
+    request_id.as_ref().map(|id| String::from_utf8_lossy(id.as_bytes()))
+}
 
+impl Admitted {
+    #[inline]
+    pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
+        let mut add = |standing: Standing<'_>, request_id| {
+            Outcome::new(standing, None, text_of(request_id).as_deref()).add_headers(headers)
+        };
+        match self {
+            Self::Shared(grant) => add(grant.usage().standing(), &grant.0.voice.request_id),
+            Self::Final(stub, request_id) => {
+                stub.with_standing(|standing| add(standing, request_id))
+            }
+        }
+    }
+}
+
+impl Voice {
     pub(super) fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
-        self.refusals.respond(denied, usage, self.request_id().as_deref())
+        self.refusals.respond(denied, usage, text_of(&self.request_id).as_deref())
     }
 }
 
@@ -106,13 +132,6 @@ impl SharedGrant {
     /// gives, with this request's id and the layer's statuses.
     pub fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
         self.0.voice.denial(denied, usage)
-    }
-
-    pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
-        let request_id = self.0.voice.request_id();
-        self.0.grant.lock().with_standing(&mut |standing| {
-            Outcome::new(standing, None, request_id.as_deref()).add_headers(headers);
-        });
     }
 
     /// Runs a part of the handler. If that panics, the request has failed.

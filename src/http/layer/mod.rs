@@ -61,6 +61,7 @@ struct Settings {
     sources: Vec<(Subject, Source)>,
     identify: Option<Arc<Identify>>,
     exempts_preflights: bool,
+    shares_grants: bool,
     request_id: HeaderName,
     refusals: Refusals,
 }
@@ -74,6 +75,7 @@ impl RateLimitLayer {
             sources: Vec::new(),
             identify: None,
             exempts_preflights: false,
+            shares_grants: false,
             request_id: HeaderName::from_static("x-request-id"),
             refusals: Refusals::default(),
         }))
@@ -112,6 +114,12 @@ impl RateLimitLayer {
     /// ```
     pub fn caller(self, identify: impl Fn(&Parts) -> Caller + Send + Sync + 'static) -> Self {
         self.with(|settings| settings.identify = Some(Arc::new(identify)))
+    }
+
+    /// Gives each handler its request's [`SharedGrant`], to settle the real cost or to hold the
+    /// permits past the response. It costs a request two allocations.
+    pub fn share_grants(self) -> Self {
+        self.with(|settings| settings.shares_grants = true)
     }
 
     /// Lets CORS preflights through unchecked, since browsers send them without credentials. A
@@ -157,6 +165,7 @@ impl Settings {
         // Most requests have none, and going through the names is quicker than hashing this one.
         let is_sent = headers.keys().any(|name| *name == self.request_id);
         Voice {
+            shares_grant: self.shares_grants,
             refusals: self.refusals,
             request_id: is_sent.then(|| headers[&self.request_id].clone()),
         }

@@ -68,7 +68,7 @@ where
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         if self.settings.exempts_preflights && is_preflight(&request) {
-            let stage = Stage::Serving { response: self.inner.call(request), grant: None };
+            let stage = Stage::Serving { response: self.inner.call(request), admitted: None };
             return ResponseFuture { stage };
         }
         let mut caller = request.extensions().get::<Caller>().cloned().unwrap_or_default();

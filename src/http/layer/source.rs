@@ -46,7 +46,7 @@ impl Source {
         ClientAddress::new().into()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, headers: &HeaderMap, extensions: &Extensions) -> Option<KeyBuf> {
         Some(match &self.0 {
             Place::Bearer => KeyBuf::new(bearer_token(headers)?),

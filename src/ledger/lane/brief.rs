@@ -21,12 +21,12 @@ impl LaneMark {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Brief {
-    key: KeyBuf,
+    pub(super) key: KeyBuf,
     identity: Header,
     cost: u64,
     at: u64,
-    bucket: u32,
-    plan: u32,
+    pub(in crate::ledger) bucket: u32,
+    pub(super) plan: u32,
     /// In the order of the lane's steps.
     receipts: [Receipt; PASS_STEPS],
 }
@@ -82,27 +82,6 @@ impl Brief {
             tab.charged |= 1 << step.index;
         }
         tab
-    }
-
-    /// Where the key stands now, unless it may have an override or its record is gone.
-    #[cfg(feature = "tower")]
-    #[inline]
-    pub(crate) fn standing<'a>(
-        &self,
-        ledger: &'a Ledger,
-        statuses: &'a mut smallvec::SmallVec<[crate::status::Status; PASS_STEPS]>,
-    ) -> Option<crate::ledger::Standing<'a>> {
-        let (program, plan) = (&ledger.programs[self.bucket as usize], self.plan as usize);
-        let lane = program.lane.as_ref().filter(|_| !ledger.shared.has_overrides())?;
-        let (record, now) = (lane.store.find_quickly(&self.key)?, lane.now());
-        for step in program.steps.iter().filter(|step| step.unit == NameId::REQUESTS) {
-            let (rule, rings) = (&step.meter.rules[plan], lane.store.rings());
-            let claim = Claim::idle(rule, record.starting_at(step.first), rings);
-            let gauge = claim.gauge(now, &ledger.shared.timer).ok()??;
-            statuses.push(ledger.status(&step.meter, gauge, now));
-        }
-        let bucket = Some(self.bucket as usize);
-        Some(crate::ledger::Standing { terms: ledger.terms(), bucket, plan, statuses })
     }
 
     /// Returns the permits, which is all that most endings do, without expanding.

@@ -4,9 +4,13 @@
 //! the full commit. What is left then, such as a new key, goes the ledger's full way.
 
 mod brief;
+#[cfg(feature = "tower")]
+mod stub;
 mod travel;
 
 pub(crate) use brief::{Brief, LaneMark, RateBrief};
+#[cfg(feature = "tower")]
+pub(crate) use stub::Stub;
 pub(crate) use travel::{Charge, Halt, Outcome, Trip, by_shape};
 
 use super::{Counters, Ledger, Meter, Program, Shared, Step};

@@ -1,0 +1,42 @@
+//! What a response's headers need of a request whose charges can no longer change.
+
+use super::Brief;
+use crate::key::KeyBuf;
+use crate::ledger::{Ledger, Standing};
+use crate::name::NameId;
+use crate::store::PASS_STEPS;
+use arc_swap::Guard;
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+/// Who made a request in a lane, and on what terms. Unlike a grant, it is cheap to move.
+pub(crate) struct Stub {
+    ledger: Guard<Arc<Ledger>>,
+    key: KeyBuf,
+    bucket: u32,
+    plan: u32,
+}
+
+impl Brief {
+    #[inline(always)]
+    pub(crate) fn stub(&self, ledger: Guard<Arc<Ledger>>) -> Stub {
+        Stub { ledger, key: self.key.apart(), bucket: self.bucket, plan: self.plan }
+    }
+}
+
+impl Stub {
+    /// Lends where the key stands now. It allocates nothing.
+    #[inline]
+    pub(crate) fn with_standing(&self, read: impl FnOnce(Standing<'_>)) {
+        let (ledger, bucket, plan) = (&**self.ledger, self.bucket as usize, self.plan as usize);
+        let (now, mut statuses) = (ledger.shared.timer.now(), SmallVec::<[_; PASS_STEPS]>::new());
+        for step in
+            ledger.programs[bucket].steps.iter().filter(|step| step.unit == NameId::REQUESTS)
+        {
+            if let Some(status) = ledger.status_of(&step.meter, plan, &self.key, now) {
+                statuses.push(status);
+            }
+        }
+        read(Standing { terms: ledger.terms(), bucket: Some(bucket), plan, statuses: &statuses });
+    }
+}
