@@ -1,4 +1,49 @@
-//! Rate limits, quotas, permits and stock.
+//! Enforce a whole pricing page inside a server: rates, sliding and fixed windows, calendar quotas,
+//! concurrency permits and stock, per key and plan, all or nothing. A decision on a known key takes
+//! no lock and allocates nothing.
+//!
+//! ```
+//! use ratewell::{Limit, Limiter};
+//! use std::time::Duration;
+//!
+//! let limiter = Limiter::new([
+//!     Limit::gcra(60, Duration::from_secs(60)),
+//!     Limit::monthly(30_000),
+//!     Limit::concurrent(2),
+//! ])?;
+//! match limiter.check("alice") {
+//!     // The permit returns when the grant drops.
+//!     Ok(grant) => println!("{:?} left this minute", grant.usage()[0].remaining()),
+//!     Err(denied) => println!("retry after {:?}", denied.retry_after()),
+//! }
+//! # Ok::<(), ratewell::Error>(())
+//! ```
+//!
+//! - A [`Limiter`] is one list of [`Limit`]s, for any [`Key`].
+//! - An [`Engine`] runs a [`Policy`]: plans, routes, several subjects and units, and reload.
+//! - Both answer with a [`Grant`], which can be refunded or settled, or with [`Denied`].
+//! - [`Options`] caps their memory, and gives them a [`ManualClock`] in tests.
+//!
+//! The manual is the `docs` folder of the package.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `toml` | `Policy::from_path`, and `str::parse` |
+//! | `zones` | `Limit::zone`: time zones for calendar quotas |
+//! | `http` | the module `http`: headers, denial bodies and client addresses |
+//! | `tower` | `http::RateLimitLayer` |
+//! | `axum` | the layer, with axum's peer address and full path |
+//! | `tokio` | `wait`, beside [`Limiter::blocking_wait`] |
+//! | `snapshot` | the module `snapshot`: quotas that survive a restart |
+//! | `metrics` | `Stats::export` |
+//! | `redis` | the module `redis`: one budget across many servers |
+//! | `cli` | the `ratewell` command |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod bounds;
 mod denied;
@@ -50,16 +95,15 @@ pub use policy::Policy;
 pub use status::Status;
 pub use wait::Wait;
 
+/// Compiles and runs the manual's examples.
 #[cfg(doctest)]
-mod manual {
-    #[doc = include_str!("../docs/choosing.md")]
-    struct Choosing;
-    #[doc = include_str!("../docs/policy.md")]
-    struct PolicyFile;
-    #[cfg(all(feature = "axum", feature = "toml"))]
-    #[doc = include_str!("../docs/http.md")]
-    struct Http;
-    #[cfg(feature = "tokio")]
-    #[doc = include_str!("../docs/waiting.md")]
-    struct Waiting;
-}
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/choosing.md")]
+#[doc = include_str!("../docs/engine.md")]
+#[doc = include_str!("../docs/from-governor.md")]
+#[doc = include_str!("../docs/http.md")]
+#[doc = include_str!("../docs/operating.md")]
+#[doc = include_str!("../docs/policy.md")]
+#[doc = include_str!("../docs/redis.md")]
+#[doc = include_str!("../docs/waiting.md")]
+struct Manual;

@@ -120,7 +120,7 @@ mod machine {
     use std::arch::x86_64::{__cpuid, _rdtsc};
 
     /// The start of `GenuineIntel` or `AuthenticAMD`.
-    #[allow(unused_unsafe, reason = "the instruction is safe from Rust 1.94")]
+    #[allow(unused_unsafe, reason = "newer compilers call it safe")]
     fn maker() -> u32 {
         // SAFETY: every x86-64 processor has the instruction, and this leaf.
         unsafe { __cpuid(0).ebx }
