@@ -12,8 +12,10 @@ use crate::sync::Backoff;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
 
-/// Keys that share one clock reading, and whose records load together.
+/// Keys that share one clock reading.
 const BATCH: usize = 64;
+/// A key's record starts loading so many decisions before its own, and its index entry twice as many.
+const AHEAD: usize = 12;
 
 #[derive(Clone, Copy)]
 struct Batched {
@@ -218,13 +220,20 @@ impl Limiter {
             let mut len = 0;
             for (slot, (key, cost)) in batch.iter_mut().zip(&mut requests) {
                 *slot = Batched { key, cost, probe: store.probe(&key, key.width()) };
-                store.prefetch_entry(&key, slot.probe);
+                if len < 2 * AHEAD {
+                    store.prefetch_entry(&key, slot.probe);
+                }
                 len += 1;
             }
-            let batch = &batch[..len];
-            batch.iter().for_each(|batched| store.prefetch_record(&batched.key, batched.probe));
-            let now = lane.now();
+            let (batch, now) = (&batch[..len], lane.now());
+            batch.iter().take(AHEAD).for_each(|soon| store.prefetch_record(&soon.key, soon.probe));
             for (index, batched) in batch.iter().enumerate() {
+                if let Some(later) = batch.get(index + 2 * AHEAD) {
+                    store.prefetch_entry(&later.key, later.probe);
+                }
+                if let Some(soon) = batch.get(index + AHEAD) {
+                    store.prefetch_record(&soon.key, soon.probe);
+                }
                 answer(first + index, (self.entries.batched)(self, batched, &now));
             }
             if len < BATCH {

@@ -74,9 +74,7 @@ async fn exact(server: &Server) -> Result<(), Failure> {
             .is_ok_and(|result| !result.limited)
     };
 
-    println!(
-        "| exact mode, three limits | ratewell | Limitador | ratio |\n|---|--:|--:|--:|"
-    );
+    println!("| exact mode, three limits | ratewell | Limitador | ratio |\n|---|--:|--:|--:|");
     for callers in [1, 64] {
         let mut samples = [(); 2].map(|()| Vec::new());
         for _ in 0..ROUNDS {
@@ -84,10 +82,7 @@ async fn exact(server: &Server) -> Result<(), Failure> {
             samples[1].push(timed(2 * KEYS, callers, &theirs).await);
         }
         let [ours, theirs] = samples.map(|samples| median(samples) / 1e3);
-        println!(
-            "| {callers} in flight | {ours:.1} µs | {theirs:.1} µs | {:.2}x |",
-            theirs / ours
-        );
+        println!("| {callers} in flight | {ours:.1} µs | {theirs:.1} µs | {:.2}x |", theirs / ours);
     }
     Ok(())
 }

@@ -151,6 +151,19 @@ fn engine(load: &Load, name: &'static str, options: Options, routed: bool) -> Co
     }
 }
 
+/// The same limits, with the rate by address and the month in tokens, which no lane takes.
+fn layered_engine(load: &Load) -> Contestant {
+    let [rate, day, month] = limits(load, 3).collect::<Vec<_>>().try_into().unwrap();
+    let policy = Policy::builder().limit(rate.per("ip")).limit(day).limit(month.unit("tokens"));
+    let (engine, keys) = (Engine::new(policy.build().unwrap()), texts(load.keys));
+    let [subject, ip] = ["key", "ip"].map(|name| engine.subject(name).unwrap());
+    let (bucket, tokens) = (engine.bucket("default").unwrap(), engine.unit("tokens").unwrap());
+    load.on("Engine, two subjects and two units", move |key| {
+        let request = Request::new(bucket).subject(subject, &keys[key]).subject(ip, number(key));
+        admits(engine.check(request.cost(tokens, 100)))
+    })
+}
+
 pub(crate) fn engine_and_peers() -> Vec<Row> {
     let (one, many) = (|| Load::of(1, 1), || Load::of(10_000, 1));
     vec![
@@ -161,6 +174,7 @@ pub(crate) fn engine_and_peers() -> Vec<Row> {
                 engine(&many(), "Engine", Options::new(), false),
                 engine(&many(), "Engine, not counting", Options::new().statistics(false), false),
                 engine(&many(), "Engine, by route", Options::new(), true),
+                layered_engine(&many()),
                 engine(&many(), "Engine, secret keys", Options::new().secret_keys(), false),
                 peers::limitador(&many(), 3),
             ]
