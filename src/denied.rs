@@ -82,7 +82,10 @@ impl fmt::Display for Denied {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let limit = self.limit().unwrap_or_default();
         match self.reason {
-            Reason::RetryAfter(wait) => write!(f, "over the `{limit}` limit; retry after {wait:?}"),
+            Reason::RetryAfter(wait) => {
+                let wait = Duration::from_millis(wait.as_nanos().div_ceil(1_000_000) as u64);
+                write!(f, "over the `{limit}` limit; retry after {wait:?}")
+            }
             Reason::WhenFreed => write!(f, "the `{limit}` limit is full; retry when some is freed"),
             Reason::Never => write!(f, "the `{limit}` limit of {} can never admit this", self.max),
             Reason::TableFull => f.write_str("no room to track another key"),

@@ -1,8 +1,10 @@
 //! Keys: whom a limit counts for.
 
 use sha2::{Digest, Sha256};
+use std::borrow::Cow;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 
 /// A borrowed key: text, bytes, an integer, an address, or `()` for none.
 ///
@@ -263,17 +265,18 @@ impl fmt::Debug for Key<'_> {
 }
 
 macro_rules! borrowed_keys {
-    ($($type:ty),*) => {$(
+    ($bytes:ident: $($type:ty),*) => {$(
         impl<'a> From<&'a $type> for Key<'a> {
             #[inline(always)]
             fn from(key: &'a $type) -> Self {
-                Self(Borrowed::Bytes(key.as_ref()))
+                Self(Borrowed::Bytes(key.$bytes()))
             }
         }
     )*};
 }
 
-borrowed_keys!(str, &str, String, [u8], Vec<u8>);
+borrowed_keys!(as_bytes: str, &str, String, &String, Box<str>, Arc<str>, Cow<'_, str>);
+borrowed_keys!(as_ref: [u8], Vec<u8>);
 
 impl<'a, const N: usize> From<&'a [u8; N]> for Key<'a> {
     #[inline(always)]

@@ -55,7 +55,7 @@ fn add(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) {
 
 /// Every number below 10,000, in four digits. Most figures are that small, and need no allocation.
 static NUMBERS: &str = {
-    const DIGITS: [u8; 40_000] = {
+    static DIGITS: [u8; 40_000] = {
         let (mut digits, mut at) = ([0; 40_000], 0);
         while at < digits.len() {
             digits[at] = b'0' + (at / 4 / 10_usize.pow(3 - at as u32 % 4) % 10) as u8;

@@ -2,12 +2,11 @@
 
 use super::holding::{Charges, Hold, Holding};
 use super::lane::{Brief, LaneMark, RateBrief};
-use super::tab::{Ending, Tab, bits};
+use super::tab::{Ending, Settlement, Tab, bits};
 use super::{Ledger, Request, Unit, Usage};
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::name::NameId;
-use smallvec::SmallVec;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,9 +86,10 @@ impl<'a> Grant<'a> {
     ///
     /// # Errors
     ///
-    /// If the request had no cost. The grant then ends as a success.
-    pub fn settle(self, cost: u64) -> Result<(), Error> {
-        self.settle_units([(Unit(NameId::REQUESTS), cost)])
+    /// If the request had no cost, or had one in another unit: that takes
+    /// [`settle_units`](Self::settle_units). The grant then ends as a success.
+    pub fn settle(mut self, cost: u64) -> Result<(), Error> {
+        self.0.adjust(&Settlement::plain(cost))
     }
 
     /// Like [`settle`](Self::settle), in any of an engine's units. Other units stay as charged.
@@ -102,7 +102,7 @@ impl<'a> Grant<'a> {
         mut self,
         costs: impl IntoIterator<Item = (Unit, u64)>,
     ) -> Result<(), Error> {
-        self.0.adjust(&costs.into_iter().collect::<SmallVec<[_; 4]>>())
+        self.0.adjust(&Settlement::of(costs))
     }
 
     /// Where the request's keys stand now against each limit that it had a cost in.
@@ -124,6 +124,9 @@ impl<'a> Grant<'a> {
     }
 
     /// The same grant, free of the borrow. It costs a reference count.
+    ///
+    /// Prefer it for an engine's grant that is held across an `.await`: a thread that holds more
+    /// than eight borrowed ones makes its further checks a little slower.
     pub fn into_owned(mut self) -> OwnedGrant {
         Grant(self.0.take())
     }

@@ -1,8 +1,8 @@
 //! What a grant holds: its ledger, and its charges in the shortest form that has them all.
 
 use super::lane::{Brief, RateBrief};
-use super::tab::{Ending, Tab};
-use super::{Ledger, Unit, Usage};
+use super::tab::{Ending, Settlement, Tab};
+use super::{Ledger, Usage};
 use crate::error::Error;
 use arc_swap::Guard;
 use std::borrow::{BorrowMut, Cow};
@@ -25,15 +25,6 @@ impl Hold<'_> {
             Self::Borrowed(ledger) => ledger,
             Self::Guard(ledger) => ledger,
             Self::Released => unreachable!("nothing reads a grant that is dropped"),
-        }
-    }
-
-    #[cfg(feature = "tower")]
-    #[inline(always)]
-    fn into_owned(self) -> Guard<Arc<Ledger>> {
-        match self {
-            Self::Guard(ledger) => ledger,
-            other => Guard::from_inner(Arc::clone(other.get())),
         }
     }
 }
@@ -121,11 +112,15 @@ impl<'a, R: Room> Holding<'a, R> {
         *self.ledger = Hold::Released;
     }
 
-    /// Settles units for good while the grant goes on. Of two costs in one unit, the last counts.
-    pub(crate) fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<(), Error> {
+    /// Settles units for good while the grant goes on.
+    pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
         self.with_tab(|ledger, tab| {
-            costs.iter().try_for_each(|(unit, _)| Ledger::can_settle(tab, unit.0))?;
-            costs.iter().rev().for_each(|&(unit, cost)| ledger.settle(tab, unit.0, cost));
+            tab.can_settle(settlement)?;
+            settlement
+                .costs
+                .iter()
+                .rev()
+                .for_each(|&(unit, cost)| ledger.settle(tab, unit.0, cost));
             Ok(())
         })
     }
@@ -146,21 +141,16 @@ impl<'a, R: Room> Holding<'a, R> {
         self.ledger().usage_of_grant(&self.tab())
     }
 
-    /// Takes all that is worth keeping, if it came by a lane and ends alike in success and failure.
-    /// Then it can only be dropped.
+    /// All that is worth keeping, if it came by a lane and ends alike in success and failure.
     #[cfg(feature = "tower")]
     #[inline(always)]
-    pub(crate) fn take_stub(&mut self) -> Option<super::Stub> {
+    pub(crate) fn stub(&self) -> Option<super::Stub> {
         let brief = match &*self.charges {
             Charges::Brief(brief) => brief,
             Charges::Rate(brief) => &Brief::from(*brief),
             _ => return None,
         };
-        if self.ledger().programs[brief.bucket as usize].returned_on_failure != 0 {
-            return None;
-        }
-        self.needs_clean_up = false;
-        Some(brief.stub(std::mem::replace(&mut *self.ledger, Hold::Released).into_owned()))
+        brief.stub(self.ledger())
     }
 
     pub(crate) fn time_left(&self) -> Option<Duration> {

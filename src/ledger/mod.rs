@@ -34,9 +34,9 @@ pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::{Listener, Signal};
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
-#[cfg(any(feature = "tower", feature = "redis"))]
-pub(crate) use tab::Ending;
 pub(crate) use tab::Tab;
+#[cfg(any(feature = "tower", feature = "redis"))]
+pub(crate) use tab::{Ending, Settlement};
 #[cfg(feature = "http")]
 pub(crate) use usage::Standing;
 pub use usage::Usage;

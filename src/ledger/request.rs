@@ -98,6 +98,13 @@ impl Costs {
         self.0.spilled()
     }
 
+    pub(super) fn unit_besides_requests(&self) -> Option<NameId> {
+        self.0
+            .iter()
+            .find(|&&(unit, cost)| unit != NameId::REQUESTS && cost > 0)
+            .map(|&(unit, _)| unit)
+    }
+
     pub(super) fn clear(&mut self) {
         self.0.clear();
     }

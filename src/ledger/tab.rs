@@ -1,7 +1,7 @@
 //! What one request was charged, and the ways of ending that.
 
 use super::request::Costs;
-use super::{Ledger, Program, Step};
+use super::{Ledger, Program, Step, Unit};
 use crate::algorithm::Receipt;
 use crate::error::Error;
 use crate::key::KeyBuf;
@@ -59,12 +59,46 @@ pub(crate) enum Ending {
     Refund,
 }
 
+/// A request's real costs. Of two in one unit, the last counts.
+pub(crate) struct Settlement {
+    pub(crate) costs: SmallVec<[(Unit, u64); INLINE_SEATS]>,
+    /// The caller named no unit, so the request must have had no other than `requests`.
+    is_plain: bool,
+}
+
+impl Settlement {
+    pub(crate) fn plain(cost: u64) -> Self {
+        Self { is_plain: true, ..Self::of([(Unit(NameId::REQUESTS), cost)]) }
+    }
+
+    pub(crate) fn of(costs: impl IntoIterator<Item = (Unit, u64)>) -> Self {
+        Self { costs: costs.into_iter().collect(), is_plain: false }
+    }
+}
+
 impl Tab {
     /// Readies an empty tab for a request to `program`, whose route has costs in so many units.
     #[inline(always)]
     pub(super) fn fit(&mut self, program: &Program, units: usize) {
         if program.steps.len() > INLINE_STEPS || program.seats.len().max(units) > INLINE_SEATS {
             self.make_room();
+        }
+    }
+
+    /// Checks that `settlement` names no unit that the request had no cost in, and leaves no doubt.
+    pub(crate) fn can_settle(&self, settlement: &Settlement) -> Result<(), Error> {
+        if let Some(other) = self.costs.unit_besides_requests().filter(|_| settlement.is_plain) {
+            return Err(Error::setting(format!(
+                "`settle` is for a cost in `requests` alone, and this one is in `{}`; use `settle_units`",
+                other.text()
+            )));
+        }
+        match settlement.costs.iter().find(|(unit, _)| self.costs.of(unit.0) == 0) {
+            Some((unit, _)) => Err(Error::setting(format!(
+                "cannot settle `{}`: the request had no cost in it",
+                unit.0.text()
+            ))),
+            None => Ok(()),
         }
     }
 
@@ -118,17 +152,6 @@ impl Ledger {
             self.shared.signal.freed(Some(key));
             self.review_now(&step.meter, tab.plan, key);
         }
-    }
-
-    /// Checks that the request had a cost in `unit`, to settle.
-    pub(crate) fn can_settle(tab: &Tab, unit: NameId) -> Result<(), Error> {
-        if tab.costs.of(unit) == 0 {
-            return Err(Error::setting(format!(
-                "cannot settle `{}`: the request had no cost in it",
-                unit.text()
-            )));
-        }
-        Ok(())
     }
 
     /// Makes the charges in `unit` come to `real`, for good.

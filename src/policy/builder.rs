@@ -17,7 +17,7 @@ use crate::limit::Limit;
 ///     .limit(Limit::gcra(600, Duration::from_secs(60)).named("address").per("ip"))
 ///     .limit(Limit::daily(1_000).max_for("pro", 100_000))
 ///     .bucket("default", ["address", "daily"])
-///     .bucket("exempt", [])
+///     .exempt("exempt")
 ///     .route(Route::new(["GET /health"], "exempt"))
 ///     .build()?;
 /// # Ok::<(), ratewell::Error>(())
@@ -36,7 +36,7 @@ pub struct PolicyBuilder {
 
 impl PolicyBuilder {
     /// Names the plans; the first is the default. Without this there is one, named `default`.
-    pub fn plans<'a>(mut self, plans: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn plans(mut self, plans: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.plans = Some(owned(plans));
         self
     }
@@ -64,9 +64,14 @@ impl PolicyBuilder {
     ///
     /// One bucket must be named `default`, and takes what no route matches. If none is added at
     /// all, `default` holds every limit in order.
-    pub fn bucket<'a>(mut self, name: &str, limits: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn bucket(mut self, name: &str, limits: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.buckets.get_or_insert_default().push((name.to_owned(), owned(limits)));
         self
+    }
+
+    /// Adds a [`bucket`](Self::bucket) with no limits, which admits everything.
+    pub fn exempt(self, name: &str) -> Self {
+        self.bucket(name, std::iter::empty::<&str>())
     }
 
     /// Adds a route. The first that matches a request wins.
@@ -92,8 +97,8 @@ impl PolicyBuilder {
     }
 }
 
-pub(super) fn owned<'a>(texts: impl IntoIterator<Item = &'a str>) -> Vec<String> {
-    texts.into_iter().map(str::to_owned).collect()
+pub(super) fn owned(texts: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    texts.into_iter().map(|text| text.as_ref().to_owned()).collect()
 }
 
 impl Policy {

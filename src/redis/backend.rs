@@ -4,7 +4,7 @@ use super::{Engine, Grant};
 use crate::error::Error;
 use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held, Voice};
 use crate::http::{Caller, SharedGrant};
-use crate::ledger::{Ending, Unit, Usage};
+use crate::ledger::{Ending, Settlement, Usage};
 use crate::policy::Policy;
 use std::time::Duration;
 
@@ -39,8 +39,8 @@ impl Held for Grant {
         Self::give_back(self, ending).spawn(self.node());
     }
 
-    fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<(), Error> {
-        Self::adjust(self, costs).map(|changes| changes.spawn(self.node()))
+    fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
+        Self::adjust(self, settlement).map(|changes| drop(changes.spawn(self.node())))
     }
 
     fn time_left(&self) -> Option<Duration> {

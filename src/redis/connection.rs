@@ -2,12 +2,13 @@
 
 use super::Options;
 use crate::error::{Error, ErrorKind};
+use parking_lot::Mutex;
 use redis::aio::{ConnectionManager, ConnectionManagerConfig};
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
-use redis::{RedisError, ServerErrorKind};
+use redis::{Client, RedisError, ServerErrorKind};
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const RECONNECT: Duration = Duration::from_millis(20);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -37,8 +38,48 @@ pub(super) static DECIDE: Script = script!("lua/decide.lua");
 pub(super) static CHANGE: Script = script!("lua/change.lua");
 
 pub(super) enum Connection {
-    Single(ConnectionManager),
+    Single(Single),
     Cluster(ClusterConnection),
+}
+
+/// The manager reconnects after a broken socket, but not from a server that has gone silent, become
+/// a replica or refused its handshake. So one that keeps failing is replaced.
+pub(super) struct Single {
+    client: Client,
+    /// And since when its calls have failed.
+    manager: Mutex<(ConnectionManager, Option<Instant>)>,
+}
+
+impl Single {
+    /// `Connection::run` does the waiting and the trying again.
+    fn config() -> ConnectionManagerConfig {
+        ConnectionManagerConfig::new()
+            .set_number_of_retries(0)
+            .set_response_timeout(None)
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+    }
+
+    async fn open(url: &str) -> Result<Self, RedisError> {
+        let client = Client::open(url)?;
+        let manager = ConnectionManager::new_with_config(client.clone(), Self::config()).await?;
+        Ok(Self { client, manager: Mutex::new((manager, None)) })
+    }
+
+    fn manager(&self) -> ConnectionManager {
+        self.manager.lock().0.clone()
+    }
+
+    fn note(&self, is_answered: bool) {
+        let (manager, failing_since) = &mut *self.manager.lock();
+        if is_answered {
+            *failing_since = None;
+        } else if failing_since.get_or_insert_with(Instant::now).elapsed() > CONNECT_TIMEOUT
+            && let Ok(fresh) =
+                ConnectionManager::new_lazy_with_config(self.client.clone(), Self::config())
+        {
+            (*manager, *failing_since) = (fresh, None);
+        }
+    }
 }
 
 pub(super) fn failed(error: impl std::fmt::Display) -> Error {
@@ -59,14 +100,7 @@ impl Connection {
                 let client = client.min_retry_wait(1).max_retry_wait(RECONNECT.as_millis() as u64);
                 return client.build()?.get_async_connection().await.map(Self::Cluster);
             }
-            // `run` does the waiting and the trying again.
-            let config = ConnectionManagerConfig::new()
-                .set_number_of_retries(0)
-                .set_response_timeout(None)
-                .set_connection_timeout(Some(CONNECT_TIMEOUT));
-            ConnectionManager::new_with_config(redis::Client::open(&*options.urls[0])?, config)
-                .await
-                .map(Self::Single)
+            Single::open(&options.urls[0]).await.map(Self::Single)
         };
         open.await.map_err(failed)
     }
@@ -87,7 +121,7 @@ impl Connection {
                 let mut command = redis::cmd(by.0);
                 command.arg(by.1).arg(keys.len()).arg(keys).arg(argument);
                 let reply: Result<String, RedisError> = match self {
-                    Self::Single(connection) => command.query_async(&mut connection.clone()).await,
+                    Self::Single(single) => command.query_async(&mut single.manager()).await,
                     Self::Cluster(connection) => command.query_async(&mut connection.clone()).await,
                 };
                 match reply {
@@ -105,9 +139,13 @@ impl Connection {
                 }
             }
         };
-        match tokio::time::timeout(timeout, attempts).await {
+        let reply = match tokio::time::timeout(timeout, attempts).await {
             Ok(reply) => reply,
             Err(_) => Err(last_error.map_or_else(|| too_slow(timeout), failed)),
+        };
+        if let Self::Single(single) = self {
+            single.note(reply.is_ok());
         }
+        reply
     }
 }

@@ -2,6 +2,7 @@
 
 use super::call::{OnPlan, Owner, Part};
 use super::exact::Job;
+use super::grant::Changes;
 use super::lease::Paid;
 use super::node::Node;
 use super::{Grant, Options, Outage};
@@ -153,10 +154,11 @@ impl Engine {
                 return Ok(Grant::leased(&self.node, ledger, tab, at));
             }
         }
-        if ledger.programs[tab.bucket].permits == 0 {
+        if ledger.programs[tab.bucket].permits == 0 && !self.node.spans_slots(&job) {
             return self.exactly(job, tab).await;
         }
-        // A task outlives a caller who hangs up, and then drops the grant, which returns its permits.
+        // A task outlives a caller who hangs up. It undoes a denied request's earlier slots, or drops
+        // the grant, which returns its permits.
         let (engine, unanswered) = (self.clone(), job.usage(&job.unanswered()));
         let decided = self.node.spawn(async move { engine.exactly(job, tab).await });
         decided.await.unwrap_or(Err((Denied::because(Reason::Unavailable), unanswered)))
@@ -169,7 +171,10 @@ impl Engine {
             _ if job.parts.is_empty() && matches!(job.plan, OnPlan::Known(_)) => {
                 Ok(job.unanswered())
             }
-            Ok(()) => node.decide(&job, Some(&id)).await,
+            // A call that was not answered may still run, and this one follows it.
+            Ok(()) => node.decide(&job, Some(&id)).await.inspect_err(|_| {
+                Changes::of(&job.ledger, 0, job.leaving(), &id).spawn(node);
+            }),
             Err(error) => Err(error),
         };
         let Ok(answer) = answer else { return self.without_redis(job, tab) };

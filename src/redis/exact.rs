@@ -8,6 +8,7 @@ use crate::algorithm::Rule;
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
 use crate::ledger::{Ledger, Tab, Usage};
+use crate::limit::Kind;
 use crate::name::Name;
 use crate::status::Status;
 use crate::store::{Setback, Verdict};
@@ -103,6 +104,13 @@ impl Job {
             .map_or(Ok(()), |subject| Err(Denied::because(Reason::SubjectMissing(subject.text()))))
     }
 
+    /// Returns whichever permits it may have taken.
+    pub(super) fn leaving(&self) -> Vec<Part> {
+        let is_permit =
+            |part: &&Part| self.ledger.terms().limits[part.limit].shape.kind() == Kind::Concurrency;
+        self.parts.iter().filter(is_permit).map(|part| part.changing("leave", 0)).collect()
+    }
+
     /// A limit's place in the bucket.
     pub(super) fn step_of(&self, limit: usize) -> Option<usize> {
         self.ledger.terms().buckets[self.bucket?].limits.iter().position(|&known| known == limit)
@@ -160,6 +168,10 @@ impl Job {
 }
 
 impl Node {
+    pub(super) fn spans_slots(&self, job: &Job) -> bool {
+        self.options().is_cluster && self.by_slot(&job.parts, None).len() > 1
+    }
+
     /// Reads the job's limits and, for a `grant`, charges all or none. Across slots, a denial or a
     /// failure undoes the slots before it.
     pub(super) async fn decide(&self, job: &Job, grant: Option<&str>) -> Result<Answer, Error> {

@@ -1,16 +1,18 @@
 //! A request that a Redis engine admitted.
 
 use super::call::Part;
+use super::connection::failed;
 use super::exact::{Answer, Job};
 use super::node::Node;
 use crate::algorithm::Rule;
 use crate::error::Error;
-use crate::ledger::{Ending, Holding, Ledger, Tab, Unit, Usage};
-use crate::name::NameId;
+use crate::ledger::{Ending, Holding, Ledger, Settlement, Tab, Unit, Usage};
+
 use crate::policy::{Shape, Spec};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::task::JoinHandle;
 
 /// An admitted request, as a [`crate::Grant`] is. Its endings are async, and say if Redis failed.
 ///
@@ -50,20 +52,14 @@ struct Exact {
 pub(super) struct Changes(Option<(Arc<Ledger>, usize, Vec<Part>, String)>);
 
 impl Changes {
-    pub(super) async fn send(self, node: &Node) -> Result<(), Error> {
-        let Some((ledger, plan, parts, grant)) = self.0 else { return Ok(()) };
-        node.change(&ledger, plan, &parts, &grant).await
+    /// Sends them from a task, which outlives its caller. If that fails the charges stay, and the
+    /// permits' leases end by themselves.
+    pub(super) fn spawn(self, node: &Arc<Node>) -> Option<JoinHandle<Result<(), Error>>> {
+        let ((ledger, plan, parts, grant), sender) = (self.0?, Arc::clone(node));
+        Some(node.spawn(async move { sender.change(&ledger, plan, &parts, &grant).await }))
     }
 
-    /// Nobody hears of a failure: the charges stay, and the permits' leases end by themselves.
-    pub(super) fn spawn(self, node: &Arc<Node>) {
-        if self.0.is_some() {
-            let sender = Arc::clone(node);
-            node.spawn(async move { self.send(&sender).await });
-        }
-    }
-
-    fn of(ledger: &Arc<Ledger>, plan: usize, parts: Vec<Part>, grant: &str) -> Self {
+    pub(super) fn of(ledger: &Arc<Ledger>, plan: usize, parts: Vec<Part>, grant: &str) -> Self {
         Self((!parts.is_empty()).then(|| (Arc::clone(ledger), plan, parts, grant.to_owned())))
     }
 
@@ -181,16 +177,15 @@ impl Grant {
     }
 
     /// Settles units for good while the grant goes on.
-    pub(super) fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<Changes, Error> {
-        let can_settle =
-            |tab: &Tab| costs.iter().try_for_each(|(unit, _)| Ledger::can_settle(tab, unit.0));
+    pub(super) fn adjust(&mut self, settlement: &Settlement) -> Result<Changes, Error> {
         match &mut self.paid {
-            Paid::Locally(grant) => grant.adjust(costs)?,
-            Paid::Exact(exact) => can_settle(&exact.tab)?,
-            Paid::Leased { tab, .. } => can_settle(tab)?,
+            Paid::Locally(grant) => grant.adjust(settlement)?,
+            Paid::Exact(exact) => exact.tab.can_settle(settlement)?,
+            Paid::Leased { tab, .. } => tab.can_settle(settlement)?,
         }
         Ok(self.resolve(|spec| {
-            costs
+            settlement
+                .costs
                 .iter()
                 .rfind(|(unit, _)| unit.0 == spec.unit.id())
                 .map_or(Fate::Open, |&(_, real)| Fate::Settled(real))
@@ -208,7 +203,8 @@ impl Grant {
     }
 
     async fn end(mut self, changes: Changes) -> Result<(), Error> {
-        changes.and(self.leave()).send(&self.node).await
+        let Some(sending) = changes.and(self.leave()).spawn(&self.node) else { return Ok(()) };
+        sending.await.map_err(failed)?
     }
 
     /// Ends the grant as a success, as dropping it does, but waits until its permits are back.
@@ -244,9 +240,9 @@ impl Grant {
     ///
     /// # Errors
     ///
-    /// If the request had no cost, or Redis does not answer.
+    /// If the request had no cost or had one in another unit, or Redis does not answer.
     pub async fn settle(self, cost: u64) -> Result<(), Error> {
-        self.settle_units([(Unit(NameId::REQUESTS), cost)]).await
+        self.settle_as(Settlement::plain(cost)).await
     }
 
     /// See [`crate::Grant::settle_units`].
@@ -255,10 +251,14 @@ impl Grant {
     ///
     /// If the request had no cost in one of the units, or Redis does not answer.
     pub async fn settle_units(
-        mut self,
+        self,
         costs: impl IntoIterator<Item = (Unit, u64)>,
     ) -> Result<(), Error> {
-        match self.adjust(&costs.into_iter().collect::<Vec<_>>()) {
+        self.settle_as(Settlement::of(costs)).await
+    }
+
+    async fn settle_as(mut self, settlement: Settlement) -> Result<(), Error> {
+        match self.adjust(&settlement) {
             Ok(changes) => self.end(changes).await,
             Err(error) => self.finish().await.and(Err(error)),
         }

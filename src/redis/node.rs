@@ -21,6 +21,12 @@ use tokio::task::JoinHandle;
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 const TEND_EVERY: Duration = Duration::from_millis(100);
 
+struct Health {
+    answered_at: Instant,
+    /// Set while Redis is taken to be down.
+    next_probe: Option<Instant>,
+}
+
 type Renewal = (Arc<Ledger>, Vec<Part>);
 
 pub(super) struct Node {
@@ -35,7 +41,7 @@ pub(super) struct Node {
     /// Each live grant's permits, by its id.
     pub(super) permits: Mutex<HashMap<String, Renewal>>,
 
-    next_probe: Mutex<Option<Instant>>,
+    health: Mutex<Health>,
     /// The server's clock less this one's, in seconds, once that has mattered.
     skew: AtomicI64,
 }
@@ -58,7 +64,7 @@ impl Node {
 
             unavailable: AtomicU64::new(0),
             permits: Mutex::default(),
-            next_probe: Mutex::default(),
+            health: Mutex::new(Health { answered_at: Instant::now(), next_probe: None }),
             skew: AtomicI64::new(0),
         });
         let renew_every = node.options().permit_lease / 3;
@@ -82,7 +88,7 @@ impl Node {
 
     /// Fails at once while Redis is taken to be down, unless it is this request's turn to find out.
     pub(super) fn may_try(&self) -> Result<(), Error> {
-        match &mut *self.next_probe.lock() {
+        match &mut self.health.lock().next_probe {
             Some(due) if Instant::now() < *due => Err(failed("it did not answer a moment ago")),
             Some(due) => {
                 *due = Instant::now() + PROBE_EVERY + self.options().timeout;
@@ -120,8 +126,20 @@ impl Node {
             self.skew.store(server_second - second as i64, Relaxed);
             reply = send().await;
         }
-        *self.next_probe.lock() = reply.is_err().then(|| Instant::now() + PROBE_EVERY);
+        self.note(reply.is_ok());
         reply
+    }
+
+    fn note(&self, is_answered: bool) {
+        let (mut health, now) = (self.health.lock(), Instant::now());
+        // One slot's trouble is no outage for the others, as long as they are being heard from.
+        let is_partial = self.options().is_cluster
+            && now - health.answered_at < PROBE_EVERY + self.options().timeout;
+        if is_answered {
+            *health = Health { answered_at: now, next_probe: None };
+        } else if !is_partial {
+            health.next_probe = Some(now + PROBE_EVERY);
+        }
     }
 
     /// The places of `parts`, by the call that each must go in. The first has `first`'s, if any.

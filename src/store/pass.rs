@@ -20,6 +20,14 @@ pub(crate) struct PassRules {
     pub(crate) counts: [Capped; PASS_STEPS],
 }
 
+impl PassRules {
+    /// Indexing in place would not compile, for the steps that turn out not to be rates.
+    #[inline(always)]
+    fn rate(&self, step: usize) -> &Gcra {
+        &self.rates[step]
+    }
+}
+
 /// Where the words of a pass are. Callers know which as they compile, so it costs no branch.
 #[derive(Clone, Copy)]
 pub(crate) enum Places<'a> {
@@ -100,10 +108,9 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         // Backwards, so that the first word to be swapped is still in registers.
         for_steps!(STEP in [3, 2, 1, 0] {
             let word = if let (0, Some(word)) = (STEP, first) { word } else { self.load::<STEP>() };
-            let rate = &rules.rates[STEP.min(PASS_RATES - 1)];
             let charged = match (self.places, STEP.checked_sub(RATES)) {
-                (Places::Plain, None) => rate.try_short(word, now.elapsed, cost),
-                (Places::At(_), None) => rate.try_charge(word, now.elapsed, cost),
+                (Places::Plain, None) => rules.rate(STEP).try_short(word, now.elapsed, cost),
+                (Places::At(_), None) => rules.rate(STEP).try_charge(word, now.elapsed, cost),
                 (Places::Plain, Some(count)) => rules.counts[count].try_window(word, now, cost),
                 (Places::At(_), Some(count)) => rules.counts[count].try_charge(word, now, cost),
             };

@@ -42,17 +42,18 @@ fn lists() -> Vec<Vec<Limit>> {
 fn exercise<'a>(
     check: impl Fn(u64) -> Result<Grant<'a>, Denied>,
     peek: impl Fn() -> Result<(), Denied>,
+    settle: impl Fn(Grant<'a>, u64) -> Result<(), ratewell::Error>,
 ) {
     peek().unwrap();
     check(2).unwrap().refund();
     check(2).unwrap().into_owned().refund();
-    check(2).unwrap().settle(0).unwrap();
+    settle(check(2).unwrap(), 0).unwrap();
     let held = [(); 4].map(|()| check(1).ok());
     assert!(held[0].is_some());
     assert_eq!(check(1).map(drop), Err(peek().unwrap_err()));
     check(u64::MAX).unwrap_err();
     let mut held = held.into_iter().flatten();
-    held.next().unwrap().settle(2).unwrap();
+    settle(held.next().unwrap(), 2).unwrap();
     held.next().into_iter().for_each(Grant::fail);
     held.for_each(Grant::refund);
 }
@@ -72,7 +73,11 @@ fn a_limiter_allocates_nothing_for_a_known_key() {
             let (limiter, clock) = limiter_with(limits.clone(), options.clone());
             for key in &keys() {
                 let round = || {
-                    exercise(|cost| limiter.check_n(key, cost), || limiter.peek(key));
+                    exercise(
+                        |cost| limiter.check_n(key, cost),
+                        || limiter.peek(key),
+                        Grant::settle,
+                    );
                     limiter.check_batch([(key, 1); 70], |_, answer| drop(answer));
                     if limits.contains(&Limit::stock(4)) {
                         limiter.release("stock", key, 9).unwrap();
@@ -98,7 +103,7 @@ fn an_engine_allocates_nothing_for_known_keys_with_routes_overrides_and_assignme
         let policy = policy
             .limit(Limit::daily(0).max_for("pro", 999).per("user").unit("tokens").named("tokens"))
             .limit(Limit::gcra(0, MINUTE).per("ip").named("address"))
-            .bucket("default", [])
+            .exempt("default")
             .bucket("write", names.iter().map(String::as_str).chain(["tokens", "address"]))
             .route(
                 Route::new(["GET /v1/**/x", "POST /v1/{id}/**/memo"], "write").cost("tokens", 3),
@@ -115,7 +120,8 @@ fn an_engine_allocates_nothing_for_known_keys_with_routes_overrides_and_assignme
                 request.subject(user, key).subject(ip, key).cost(requests, cost)
             };
             let round = || {
-                exercise(|cost| engine.check(request(cost)), || engine.peek(request(1)));
+                let settle = |grant: Grant<'_>, cost| grant.settle_units([(requests, cost)]);
+                exercise(|cost| engine.check(request(cost)), || engine.peek(request(1)), settle);
                 engine.check(Request::route("GET", "/v1/x")).unwrap_err();
                 if let Some(place) = limits.iter().position(|limit| *limit == Limit::stock(4)) {
                     engine.release(&names[place], key, 9).unwrap();

@@ -67,3 +67,24 @@ fn a_settlement_is_charged_although_its_key_has_left_a_full_table() {
     grant.settle(4).unwrap();
     assert_eq!(drain(&limiter, "slow"), 2);
 }
+
+#[test]
+fn a_plain_settlement_is_refused_when_it_could_mean_another_unit() {
+    let (engine, _) = engine(policy([Limit::daily(600), Limit::monthly(9_000).unit("tokens")]));
+    let tokens = engine.unit("tokens").unwrap();
+    let settle = |cost| engine.check(request(&engine, "a").cost(tokens, cost)).unwrap().settle(250);
+    assert!(settle(4_000).unwrap_err().to_string().contains("`tokens`; use `settle_units`"));
+    settle(0).unwrap();
+    let usage = engine.usage(engine.subject("key").unwrap(), "a");
+    assert_eq!([usage[0].used(), usage[1].used()], [251, 4_000]);
+}
+
+#[test]
+fn a_denial_tells_its_wait_to_the_next_millisecond() {
+    let (limiter, _) = limiter([Limit::gcra(7, MINUTE).burst(1)]);
+    drop(limiter.check(1).unwrap());
+    assert_eq!(
+        limiter.check(1).unwrap_err().to_string(),
+        "over the `gcra` limit; retry after 8.572s"
+    );
+}

@@ -88,7 +88,7 @@ fn handles_and_grants_from_before_stay_valid() {
         .plans(["free", "gone", "pro"])
         .limit(Limit::concurrent(1).named("gone").per("ip"))
         .limit(Limit::daily(10).unit("tokens"))
-        .bucket("default", [])
+        .exempt("default")
         .bucket("gone", ["gone"])
         .bucket("chat", ["gone", "daily"]);
     let after = Policy::builder()

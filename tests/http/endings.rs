@@ -125,7 +125,7 @@ async fn a_handler_settles_for_good() {
     let books = Books::new();
     let app = books.serve(async |grant: SharedGrant| {
         grant.settle(4).unwrap();
-        grant.settle(9).unwrap();
+        assert_eq!(grant.settle(9).unwrap_err().to_string(), "`requests` is settled already");
         assert_eq!(grant.usage()[2].used(), 1);
         StatusCode::BAD_GATEWAY
     });

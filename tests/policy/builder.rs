@@ -121,7 +121,7 @@ fn a_policy_displays_as_a_table() {
         .limit(Limit::monthly(1_005_000).max_for("pro", Limit::UNLIMITED).unit("tokens"))
         .limit(Limit::interval(MINUTE).per("global"))
         .bucket("default", ["gcra", "monthly"])
-        .bucket("open", []);
+        .exempt("open");
     let table = "\
 limit     kind      window  per     unit           free           pro
 gcra      gcra      1m      ip      requests         60  60 (burst 5)  shadow

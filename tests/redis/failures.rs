@@ -145,3 +145,67 @@ async fn a_caller_who_hangs_up_leaks_no_permit() {
     until("it is charged, and the permit is back", async || used(&engine, "a").await == [0, 1])
         .await;
 }
+
+#[tokio::test]
+async fn a_request_that_times_out_and_then_runs_strands_no_permit() {
+    let server = Server::new();
+    let options = options(&server).timeout(SECOND).permit_lease(3_600 * SECOND);
+    let engine = engine(&[Limit::concurrent(1), Limit::stock(9)], options).await;
+    until("both scripts are loaded", async || match engine.check(request(&engine, "b")).await {
+        Ok(grant) => grant.finish().await.is_ok(),
+        Err(_) => false,
+    })
+    .await;
+    server.ask("CLIENT PAUSE 60000 WRITE");
+    assert_eq!(
+        engine.check(request(&engine, "a")).await.unwrap_err().reason(),
+        Reason::Unavailable
+    );
+    server.ask("CLIENT UNPAUSE");
+    until("it is charged, and the permit is back", async || {
+        let usage = engine.usage_for(request(&engine, "a")).await;
+        usage.is_ok_and(|usage| [usage[0].used(), usage[1].used()] == [0, 1])
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_ending_that_is_given_up_still_happens() {
+    let server = Server::new();
+    let options = options(&server).permit_lease(3_600 * SECOND);
+    let engine = engine(&[Limit::concurrent(1), Limit::stock(9)], options).await;
+    let mut refund = Box::pin(engine.check(request(&engine, "a")).await.unwrap().refund());
+    assert!(futures_util::future::poll_immediate(&mut refund).await.is_none());
+    drop(refund);
+    until("both are back", async || used(&engine, "a").await == [0, 0]).await;
+}
+
+#[tokio::test]
+async fn it_recovers_from_a_handshake_that_was_refused() {
+    let server = Server::new();
+    server.ask("ACL SETUSER app on >secret ~* +@all");
+    let url = server.url().replace("//", "//app:secret@");
+    let engine = engine(&[Limit::stock(9)], Options::new(&url).timeout(SECOND)).await;
+    server.ask("ACL DELUSER app");
+    until("the handshake is refused", async || {
+        let usage = engine.usage_for(request(&engine, "a")).await;
+        usage.is_err_and(|error| error.to_string().contains("WRONGPASS"))
+    })
+    .await;
+    server.ask("ACL SETUSER app on >secret ~* +@all");
+    until("it recovers", async || engine.check(request(&engine, "a")).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn one_slot_s_failure_is_no_outage_for_the_others() {
+    let nodes = Server::cluster();
+    let options = patient(Options::cluster(nodes.iter().map(Server::url)));
+    let engine = engine(&[Limit::concurrent(9)], options).await;
+    // A key of the wrong type fails its script, on whichever node has it.
+    for node in &nodes {
+        node.ask("SET ratewell:1:{key:3:bad}:concurrency:concurrency 0");
+    }
+    let denied = engine.check(request(&engine, "bad")).await.unwrap_err();
+    assert_eq!(denied.reason(), Reason::Unavailable);
+    assert!(engine.check(request(&engine, "good")).await.is_ok());
+}

@@ -99,6 +99,16 @@ fn each_tag_gives_one_level_another_low_half() {
     assert!(words.iter().all(|&word| ten().gauge(word, START) == gauge(10, 3, 300)));
     let halves: std::collections::BTreeSet<u64> = words.iter().map(|&word| word as u64).collect();
     assert_eq!(halves.len(), words.len());
+    // Levels that lie close together never look alike under two tags.
+    assert!(halves.iter().all(|half| half << 10 == (words[0] as u64) << 10));
+}
+
+#[test]
+fn the_least_time_to_drain_is_rounded_down() {
+    assert_eq!(Gcra::new(7, None, 1_000).least_time_to_drain(3), 428);
+    assert_eq!(Gcra::new(0, None, 1_000).least_time_to_drain(3), 0);
+    let coarse = Gcra::new(1, Some(MAX_AMOUNT), YEAR).least_time_to_drain(1);
+    assert!(coarse.abs_diff(YEAR.into()) <= 1 << 13);
 }
 
 #[test]

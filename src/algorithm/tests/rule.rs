@@ -65,7 +65,8 @@ fn the_short_step_of_gcra_leaves_every_carry_to_the_full_one() {
 #[test]
 fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
     let schedule = Schedule::every(100);
-    let empty = Tally { tag: 99_999, ..Tally::default() }.word();
+    // The window that this opens has the highest tag.
+    let empty = Tally { tag: (1 << 17) - 2, ..Tally::default() }.word();
     let (word, _) = schedule.open(empty, stepped(0, 1_050), STEADY).charge(5, 3).unwrap();
     for now in [stepped(0, 900), stepped(0, 1_099)] {
         let full = |cost| schedule.open(word, now, STEADY).charge(5, cost);

@@ -4,7 +4,7 @@ use super::{Caller, SharedGrant};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ending, Grant, Hold, Holding, Tab, Unit, Usage};
+use crate::ledger::{Ending, Grant, Hold, Holding, Settlement, Tab, Usage};
 use crate::limiter::Limiter;
 use crate::policy::Policy;
 use std::fmt::Debug;
@@ -50,7 +50,7 @@ pub(crate) trait Held: Send + 'static {
     fn give_back(&mut self, ending: Ending);
 
     /// Settles units for good.
-    fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<(), Error>;
+    fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error>;
 
     fn time_left(&self) -> Option<Duration>;
 }
@@ -64,8 +64,8 @@ impl Held for Holding<'static, Box<Tab>> {
         self.give_back(ending);
     }
 
-    fn adjust(&mut self, costs: &[(Unit, u64)]) -> Result<(), Error> {
-        self.adjust(costs)
+    fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
+        self.adjust(settlement)
     }
 
     fn time_left(&self) -> Option<Duration> {
@@ -81,7 +81,7 @@ fn decided(
     usage: impl FnOnce() -> Usage,
 ) -> Decision {
     Decision::Now(match answer {
-        Ok(grant) => Ok(match (!voice.shares_grant).then(|| grant.0.take_stub()).flatten() {
+        Ok(grant) => Ok(match (!voice.shares_grant).then(|| grant.0.stub()).flatten() {
             Some(stub) => Admitted::Final(stub, voice.request_id),
             None => Admitted::Shared(SharedGrant::new(grant.0.take::<Box<Tab>>(), voice)),
         }),

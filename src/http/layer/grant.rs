@@ -5,8 +5,8 @@ use crate::denied::Denied;
 use crate::error::Error;
 use crate::http::outcome::Outcome;
 use crate::http::response::Refusals;
-use crate::ledger::{Ending, Standing, Stub, Unit, Usage};
-use crate::name::NameId;
+use crate::ledger::{Ending, Settlement, Standing, Stub, Unit, Usage};
+
 use crate::sync::Mutex;
 use http::{HeaderMap, HeaderValue, Response};
 use smallvec::SmallVec;
@@ -43,7 +43,12 @@ pub(crate) enum Admitted {
 
 struct Shared<G: ?Sized> {
     voice: Voice,
-    grant: Mutex<G>,
+    state: Mutex<State<G>>,
+}
+
+struct State<G: ?Sized> {
+    settled: SmallVec<[Unit; 4]>,
+    grant: G,
 }
 
 /// What the responses to one request take from the layer and the request, not the policy.
@@ -83,49 +88,61 @@ impl Voice {
 impl SharedGrant {
     #[inline(always)]
     pub(crate) fn new(grant: impl Held, voice: Voice) -> Self {
-        Self(Arc::new(Shared { voice, grant: Mutex::new(grant) }))
+        Self(Arc::new(Shared {
+            voice,
+            state: Mutex::new(State { settled: SmallVec::new(), grant }),
+        }))
     }
     /// Settles the request at its real cost, as [`Grant::settle`](crate::Grant::settle) does, but
-    /// keeps its permits. The first settlement is final: a later one, a failure or a refund changes
-    /// nothing.
+    /// keeps its permits. A unit is settled once, and for good: a later failure or refund leaves it.
     ///
     /// # Errors
     ///
-    /// If the request had no cost.
+    /// If the request had no cost, had one in another unit, or is settled already.
     pub fn settle(&self, cost: u64) -> Result<(), Error> {
-        self.settle_units([(Unit(NameId::REQUESTS), cost)])
+        self.adjust(&Settlement::plain(cost))
     }
 
     /// Like [`settle`](Self::settle), in any of an engine's units. Other units stay as charged.
     ///
     /// # Errors
     ///
-    /// If the request had no cost in one of the units. Then none is settled.
+    /// If one of the units had no cost, or is settled already. Then none is settled.
     pub fn settle_units(&self, costs: impl IntoIterator<Item = (Unit, u64)>) -> Result<(), Error> {
-        let costs: SmallVec<[_; 4]> = costs.into_iter().collect();
-        self.0.grant.lock().adjust(&costs)
+        self.adjust(&Settlement::of(costs))
+    }
+
+    fn adjust(&self, settlement: &Settlement) -> Result<(), Error> {
+        let (mut state, units) =
+            (self.0.state.lock(), || settlement.costs.iter().map(|&(unit, _)| unit));
+        if let Some(unit) = units().find(|unit| state.settled.contains(unit)) {
+            return Err(Error::setting(format!("`{}` is settled already", unit.0.text())));
+        }
+        state.grant.adjust(settlement)?;
+        state.settled.extend(units());
+        Ok(())
     }
 
     /// Refunds the limits that [count successes](crate::Limit::count_success), as a status outside
     /// 2xx does. It is for work that fails after its response has begun.
     pub fn fail(&self) {
-        self.0.grant.lock().give_back(Ending::Failure);
+        self.0.state.lock().grant.give_back(Ending::Failure);
     }
 
     /// Refunds every limit, and keeps the permits.
     pub fn refund(&self) {
-        self.0.grant.lock().give_back(Ending::Refund);
+        self.0.state.lock().grant.give_back(Ending::Refund);
     }
 
     /// Where the request's keys stand against each limit that it had a cost in.
     pub fn usage(&self) -> Usage {
-        self.0.grant.lock().usage()
+        self.0.state.lock().grant.usage()
     }
 
     /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
     /// one. The holder enforces it.
     pub fn time_left(&self) -> Option<Duration> {
-        self.0.grant.lock().time_left()
+        self.0.state.lock().grant.time_left()
     }
 
     /// The response to a second check that the handler made: what [`denial`](crate::http::denial)

@@ -25,7 +25,7 @@ pub(crate) struct Brief {
     identity: Header,
     cost: u64,
     at: u64,
-    pub(in crate::ledger) bucket: u32,
+    pub(super) bucket: u32,
     pub(super) plan: u32,
     /// In the order of the lane's steps.
     receipts: [Receipt; PASS_STEPS],

@@ -5,13 +5,13 @@ use crate::key::KeyBuf;
 use crate::ledger::{Ledger, Standing};
 use crate::name::NameId;
 use crate::store::PASS_STEPS;
-use arc_swap::Guard;
+
 use smallvec::SmallVec;
 use std::sync::Arc;
 
 /// Who made a request in a lane, and on what terms. Unlike a grant, it is cheap to move.
 pub(crate) struct Stub {
-    ledger: Guard<Arc<Ledger>>,
+    ledger: Arc<Ledger>,
     key: KeyBuf,
     bucket: u32,
     plan: u32,
@@ -19,8 +19,10 @@ pub(crate) struct Stub {
 
 impl Brief {
     #[inline(always)]
-    pub(crate) fn stub(&self, ledger: Guard<Arc<Ledger>>) -> Stub {
-        Stub { ledger, key: self.key.apart(), bucket: self.bucket, plan: self.plan }
+    pub(crate) fn stub(&self, ledger: &Arc<Ledger>) -> Option<Stub> {
+        let (key, bucket, plan) = (self.key.apart(), self.bucket, self.plan);
+        let is_final = ledger.programs[bucket as usize].returned_on_failure == 0;
+        is_final.then(|| Stub { ledger: Arc::clone(ledger), key, bucket, plan })
     }
 }
 
@@ -28,7 +30,7 @@ impl Stub {
     /// Lends where the key stands now. It allocates nothing.
     #[inline]
     pub(crate) fn with_standing(&self, read: impl FnOnce(Standing<'_>)) {
-        let (ledger, bucket, plan) = (&**self.ledger, self.bucket as usize, self.plan as usize);
+        let (ledger, bucket, plan) = (&*self.ledger, self.bucket as usize, self.plan as usize);
         let (now, mut statuses) = (ledger.shared.timer.now(), SmallVec::<[_; PASS_STEPS]>::new());
         for step in
             ledger.programs[bucket].steps.iter().filter(|step| step.unit == NameId::REQUESTS)

@@ -36,6 +36,12 @@ impl From<&str> for Json {
     }
 }
 
+impl From<String> for Json {
+    fn from(template: String) -> Self {
+        Self(Tree::String(template))
+    }
+}
+
 impl From<bool> for Json {
     fn from(value: bool) -> Self {
         Self(Tree::Bool(value))

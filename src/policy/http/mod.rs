@@ -134,7 +134,7 @@ impl Denial {
     }
 
     /// Answers a denial by one of `limits`.
-    pub fn of<'a>(limits: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn of(limits: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self { limits: Some(owned(limits)), ..Self::any() }
     }
 

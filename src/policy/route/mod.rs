@@ -40,7 +40,7 @@ pub struct Route {
 
 impl Route {
     /// A route to `bucket` for the requests that match any of `patterns`.
-    pub fn new<'a>(patterns: impl IntoIterator<Item = &'a str>, bucket: &str) -> Self {
+    pub fn new(patterns: impl IntoIterator<Item = impl AsRef<str>>, bucket: &str) -> Self {
         Self { patterns: owned(patterns), bucket: bucket.to_owned(), costs: Vec::new() }
     }
 

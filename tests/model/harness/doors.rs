@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 pub static NAMES: LazyLock<Engine> = LazyLock::new(|| {
     let mut policy = Policy::builder().plans(PLANS);
     for ((subject, unit), bucket) in SUBJECTS.into_iter().zip(UNITS).zip(BUCKETS) {
-        policy = policy.limit(Limit::daily(1).per(subject).unit(unit)).bucket(bucket, []);
+        policy = policy.limit(Limit::daily(1).per(subject).unit(unit)).exempt(bucket);
     }
     Engine::new(policy.build().unwrap())
 });
@@ -38,7 +38,7 @@ fn end(grant: OwnedGrant, ending: Ending) -> Result<(), Error> {
         Ending::Success => drop(grant),
         Ending::Failure => grant.fail(),
         Ending::Refund => grant.refund(),
-        Ending::Settle("requests", cost) => grant.settle(cost)?,
+
         Ending::Settle(unit, cost) => grant.settle_units([(NAMES.unit(unit)?, cost)])?,
     }
     Ok(())
