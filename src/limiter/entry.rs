@@ -182,10 +182,7 @@ impl Limiter {
         charged: usize,
         charge: Charge,
     ) -> Answer<'_> {
-        // If the key has another record by now, what was charged has expired.
-        self.on_record(key, cost, |lane, trip| {
-            lane.resume(trip, if trip.record.identity() == identity { charged } else { 0 }, charge)
-        })
+        self.on_record(key, cost, |lane, trip| lane.resume_on(trip, identity, charged, charge))
     }
 
     #[inline(never)]

@@ -31,8 +31,8 @@ impl PassRules {
 /// Where the words of a pass are. Callers know which as they compile, so it costs no branch.
 #[derive(Clone, Copy)]
 pub(crate) enum Places<'a> {
-    /// First in the record, in the order of the steps. Every count is a window's, and every rate is
-    /// short and has no other plan, override or reload to change it.
+    /// First in the record, in the order of the steps. Every count is a window's and every rate is
+    /// short, so each swap is of a low half.
     Plain,
     /// Each step's word in the record.
     At(&'a [usize; PASS_STEPS]),

@@ -98,8 +98,9 @@ impl<const KEY: usize> Table<KEY> {
         // Acquire: pairs with the Release in `insert`, which publishes the key and the words.
         let found = accept(Header(head.header.load(Acquire)));
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
-        let is_keys = |index: usize| head.key[index].load(Acquire) == key.words()[index];
-        (found.is_live_with(key.form()) && (0..KEY).all(is_keys)).then_some(Record {
+        let differences =
+            |bits, index: usize| bits | head.key[index].load(Acquire) ^ key.words()[index];
+        (found.is_live_with(key.form()) && (0..KEY).fold(0, differences) == 0).then_some(Record {
             header: &head.header,
             found,
             words,

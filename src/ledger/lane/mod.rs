@@ -132,7 +132,7 @@ impl Lane {
     }
 
     /// The plan of a key whose request names none or `named`, unless the key has an override.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn plan_for(
         &self,
         ledger: &Ledger,
@@ -141,14 +141,17 @@ impl Lane {
         record: Record<'_>,
         wall: u64,
     ) -> Option<usize> {
-        if ledger.shared.has_overrides()
-            && self.steps.iter().any(|step| step.meter.override_for(key, wall).is_some())
-        {
+        if ledger.shared.has_overrides() && self.is_overridden(&key.apart(), wall) {
             return None;
         }
         match (named, self.assignment) {
             (None, Some(word)) => Some(ledger.assigned_in(record, word, wall).ok()?.unwrap_or(0)),
             _ => Some(named.unwrap_or(0)),
         }
+    }
+
+    #[inline(never)]
+    fn is_overridden(&self, key: &KeyBuf, wall: u64) -> bool {
+        self.steps.iter().any(|step| step.meter.override_for(key, wall).is_some())
     }
 }

@@ -4,7 +4,7 @@ use super::Lane;
 use crate::algorithm::{Now, Receipt, Refusal};
 use crate::denied::Denied;
 use crate::store::{
-    self, Claim, Claims, PASS_STEPS, Pass, Passed, Places, Record, Setback, Verdict,
+    self, Claim, Claims, Header, PASS_STEPS, Pass, Passed, Places, Record, Setback, Verdict,
 };
 use crate::sync::Backoff;
 
@@ -183,8 +183,20 @@ impl Lane {
         }
     }
 
+    /// `resume`, for a record that was found anew. If the key has another than the one that was
+    /// charged, those charges have expired.
+    pub(crate) fn resume_on(
+        &self,
+        trip: &Trip<'_>,
+        identity: Header,
+        charged: usize,
+        charge: Charge,
+    ) -> Outcome {
+        self.resume(trip, if trip.record.identity() == identity { charged } else { 0 }, charge)
+    }
+
     #[cold]
-    pub(crate) fn resume(&self, trip: &Trip<'_>, charged: usize, charge: Charge) -> Outcome {
+    fn resume(&self, trip: &Trip<'_>, charged: usize, charge: Charge) -> Outcome {
         Backoff::default().pause();
         let now = self.now();
         self.commit(trip, now, charged, if charged == 0 { Charge::empty(now) } else { charge })
