@@ -249,6 +249,13 @@ impl Gcra {
         (low - tick <= self.capacity as u64).then_some((next, Receipt(next)))
     }
 
+    /// Whether `now` is within two bursts of a carry into the high half. At any other time,
+    /// `try_short` declines two halves that were read on either side of a charge or refund that carried.
+    #[inline(always)]
+    pub(crate) fn is_near_carry(&self, now: u64) -> bool {
+        now.wrapping_mul(self.rate.per_ns).checked_add(2 * self.capacity as u64).is_none()
+    }
+
     /// The verdict of [`charge`](Self::charge), for an unchanged rate and a wait of 64 bits of ticks.
     #[inline(always)]
     pub(crate) fn try_test(&self, word: u128, now: u64, cost: u64) -> Option<Result<(), Refusal>> {

@@ -129,7 +129,7 @@ impl Ledger {
         loop {
             let mut records = Records::new();
             for (store, subject) in &program.seats {
-                records.push(tab.keys[*subject].as_ref().and_then(|key| store.find(key)));
+                records.push(tab.keys[*subject].as_ref().and_then(|key| store.find_quickly(key)));
             }
             // After the look-ups, so that the reading is no older than any record's last reclaiming.
             let now = timer.now();

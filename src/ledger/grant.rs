@@ -46,19 +46,20 @@ impl<'a> Grant<'a> {
 
     /// The grant for a tab that `ledger` has just admitted.
     #[inline(always)]
-    pub(crate) fn admitted(ledger: Hold<'a>, tab: Tab) -> Self {
+    pub(crate) fn admitted(ledger: Hold<'a>, mut tab: Tab) -> Self {
         let holds_permits = tab.charged & ledger.get().programs[tab.bucket].permits != 0;
         if ledger.get().shared.options.alerts.is_some() {
-            return Self(Holding::new(ledger, Charges::Full(tab), holds_permits)).reviewed();
+            return Self::reviewed(ledger, &mut tab, holds_permits);
         }
         Self(Holding::new(ledger, Charges::Full(tab), holds_permits))
     }
 
-    /// The grant exists by now, so its permits return even if an alert panics.
+    /// The grant is made first, so that its permits return even if an alert panics.
     #[inline(never)]
-    fn reviewed(self) -> Self {
-        self.0.ledger().review_charges(&self.0.tab());
-        self
+    fn reviewed(ledger: Hold<'a>, tab: &mut Tab, holds_permits: bool) -> Self {
+        let holding = Holding::new(ledger, Charges::Full(std::mem::take(tab)), holds_permits);
+        holding.ledger().review_charges(&holding.tab());
+        Self(holding)
     }
 
     #[inline(always)]

@@ -15,7 +15,7 @@ type Answer<'a> = Result<Grant<'a>, Denied>;
 /// Keys that share one clock reading.
 const BATCH: usize = 64;
 /// A key's record starts loading so many decisions before its own, and its index entry twice as many.
-const AHEAD: usize = 12;
+const AHEAD: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Batched {
@@ -58,7 +58,7 @@ impl Limiter {
         let key = KeyBuf::narrow(form, word);
         if let Some(lane) = self.lane.as_ref().filter(|lane| lane.is_bare_rate && cost > 0)
             && let Some(record) = lane.store.try_find(&key, width, lane.store.probe(&key, width))
-            && let Some(decided) = lane.try_rate(record, cost)
+            && let Some(decided) = lane.try_rate(record, width == Width::Nothing, cost)
         {
             return match decided {
                 Ok((at, receipt)) => Ok(Grant::rate(
@@ -201,6 +201,18 @@ impl Limiter {
     }
 
     #[inline(always)]
+    fn try_batched_rate(&self, lane: &Lane, batched: &Batched, now: Now) -> Option<RateBrief> {
+        let Batched { ref key, cost, probe } = *batched;
+        if !lane.is_bare_rate || key.width() != Width::Narrow || cost == 0 {
+            return None;
+        }
+        let record = lane.store.try_find(key, Width::Narrow, probe)?;
+        let receipt = lane.try_rate_at(record, now, cost)?;
+        let (form, word, identity) = (key.form(), key.words()[0], record.identity());
+        Some(RateBrief { form, word, identity, cost, at: now.elapsed, receipt })
+    }
+
+    #[inline(always)]
     pub(super) fn enter_batch<'a>(
         &'a self,
         mut requests: impl Iterator<Item = (KeyBuf, u64)>,
@@ -231,7 +243,11 @@ impl Limiter {
                 if let Some(soon) = batch.get(index + AHEAD) {
                     store.prefetch_record(&soon.key, soon.probe);
                 }
-                answer(first + index, (self.entries.batched)(self, batched, &now));
+                // A grant that is built here is not copied on its way to `answer`.
+                match self.try_batched_rate(lane, batched, now) {
+                    Some(brief) => answer(first + index, Ok(Grant::rate(&self.ledger, brief))),
+                    None => answer(first + index, (self.entries.batched)(self, batched, &now)),
+                }
             }
             if len < BATCH {
                 return;

@@ -81,6 +81,13 @@ impl<'a, const RATES: usize, const COUNTS: usize> Pass<'a, RATES, COUNTS> {
         }
     }
 
+    /// The first word of a plain pass, in two halves that may not belong together.
+    #[inline(always)]
+    pub(crate) fn glance(&self) -> u128 {
+        // Acquire: as in `Record::try_load`.
+        self.direct.glance(&self.record.words[0])
+    }
+
     #[inline(always)]
     fn swap<const STEP: usize>(&self, rules: &PassRules, old: u128, new: u128) -> bool {
         let (direct, words) = (self.direct, self.record.words);

@@ -7,6 +7,7 @@ use super::arena::{Arena, FreeList, Place};
 use super::hash::{Hash, Hasher};
 use super::index::{Full, Index};
 use super::record::{Header, Record};
+use super::shard::Shard;
 
 use crate::key::{KeyBuf, WIDE_WORDS};
 use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, AtomicU128, Relaxed, Release};
@@ -140,7 +141,8 @@ impl<const KEY: usize> Table<KEY> {
     /// Starts loading the record of `hash`.
     #[inline(always)]
     pub(super) fn prefetch_record(&self, hash: Hash) {
-        if let Some(place) = self.guess(hash) {
+        let first_candidate = |shard: &Shard| shard.search(hash, |entry| Some(entry.place));
+        if let Some(place) = self.index.shard(hash).and_then(first_candidate) {
             let (head, words) = self.at(place);
             prefetch(head);
             words.last().inspect(|word| prefetch(*word));

@@ -16,6 +16,13 @@ impl Direct {
         machine::load::<AT>(self, &words[..=AT])
     }
 
+    /// Acquire loads of the word's low half and then its high half, which another thread may come
+    /// between. Straight after a `swap_low` of the word, it is quicker than `load`.
+    #[inline(always)]
+    pub(crate) fn glance(self, word: &AtomicU128) -> u128 {
+        machine::glance(self, word)
+    }
+
     /// A SeqCst compare-and-swap, which says whether it succeeded.
     #[inline(always)]
     pub(crate) fn swap(self, word: &AtomicU128, old: u128, new: u128) -> bool {
@@ -71,6 +78,11 @@ mod machine {
     #[inline(always)]
     pub(super) fn load<const AT: usize>(_: Direct, words: &[AtomicU128]) -> u128 {
         words[AT].load(Acquire)
+    }
+
+    #[inline(always)]
+    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
+        word.load(Acquire)
     }
 
     #[inline(always)]
@@ -150,6 +162,23 @@ mod machine {
                 offset = const 16 * AT,
                 both = out(xmm_reg) _,
                 low = lateout(reg) low,
+                high = lateout(reg) high,
+                options(nostack, preserves_flags),
+            );
+        }
+        u128::from(high) << 64 | u128::from(low)
+    }
+
+    #[inline(always)]
+    pub(super) fn glance(_: Direct, word: &AtomicU128) -> u128 {
+        let (low, high): (u64, u64);
+        // SAFETY: the word is valid and aligned, so each half loads atomically, and acquires.
+        unsafe {
+            asm!(
+                "mov {low}, [{word}]",
+                "mov {high}, [{word} + 8]",
+                word = in(reg) word.as_ptr(),
+                low = out(reg) low,
                 high = lateout(reg) high,
                 options(nostack, preserves_flags),
             );

@@ -57,6 +57,32 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 engine.check(Request::new(bucket).subject(subject, &texts[key]))
             });
         }
+        "layered" => {
+            let limits = [rate.per("ip"), Limit::monthly(PLENTY).unit("tokens")];
+            let policy =
+                limits.into_iter().fold(Policy::builder(), |policy, limit| policy.limit(limit));
+            let engine = Engine::new(policy.build()?);
+            let (subject, ip) = (engine.subject("key")?, engine.subject("ip")?);
+            let (bucket, tokens) = (engine.bucket("default")?, engine.unit("tokens")?);
+            run(decisions, true, |key| {
+                engine.check(
+                    Request::new(bucket)
+                        .subject(subject, &texts[key])
+                        .subject(ip, key)
+                        .cost(tokens, 9),
+                )
+            });
+        }
+        "batch-of-64" => {
+            let limiter = Limiter::new([rate])?;
+            run(decisions, true, |first| {
+                let mut refused = None;
+                limiter.check_batch((first..first + 64).map(|key| (key, 1)), |_, answer| {
+                    refused = refused.or(black_box(&answer).as_ref().err().copied())
+                });
+                refused.map_or(Ok(()), Err)
+            });
+        }
         _ => return Err(format!("unknown workload {workload}").into()),
     }
     Ok(())

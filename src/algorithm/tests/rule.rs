@@ -63,6 +63,24 @@ fn the_short_step_of_gcra_leaves_every_carry_to_the_full_one() {
 }
 
 #[test]
+fn halves_from_either_side_of_a_carry_are_declined_unless_the_carry_is_near() {
+    // As above, and a burst drains in 2^34 ns.
+    let (gcra, edge, burst) = (Gcra::new(1 << 16, Some(4 << 16), 1 << 32), 3 << 48, 1 << 34);
+    let charged_at = edge - burst / 2;
+    let [before, after] = [1, 4 << 16].map(|units| gcra.force(0, charged_at, units));
+    let next_edge = edge + (1 << 48);
+    for (low, high) in [(before, after), (after, before)] {
+        let torn = high >> 64 << 64 | u128::from(low as u64);
+        let times =
+            [charged_at, edge - 1, edge, edge + burst, next_edge - 2 * burst - 1, next_edge - 1];
+        let admits = times.map(|now| gcra.try_short(torn, now, 1).is_some());
+        assert!(admits.contains(&true));
+        assert!(times.iter().zip(admits).all(|(&now, admits)| !admits || gcra.is_near_carry(now)));
+    }
+    assert_eq!([1, 0].map(|early| gcra.is_near_carry(edge - 2 * burst - early)), [false, true]);
+}
+
+#[test]
 fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
     let schedule = Schedule::every(100);
     // The window that this opens has the highest tag.

@@ -114,11 +114,17 @@ impl Lane {
     pub(crate) fn try_rate(
         &self,
         record: Record<'_>,
+        is_keyless: bool,
         cost: u64,
     ) -> Option<Result<(u64, Receipt), Refusal>> {
         let pass = Pass::<1, 0>::new(self.direct, record, Places::Plain)?;
-        let word = pass.load::<0>();
+        // Without a key, the last decision has just swapped this very word.
+        let word = if is_keyless { pass.glance() } else { pass.load::<0>() };
         let now = self.counter.try_elapsed()?;
+        let is_whole = || !is_keyless || pass.load::<0>() == word;
+        if self.first_plan.rates[0].is_near_carry(now) && !is_whole() {
+            return None;
+        }
         let mut receipts = [Receipt::default(); PASS_STEPS];
         match pass.commit(
             Some(word),
@@ -130,13 +136,20 @@ impl Lane {
             Passed::Admitted => Some(Ok((now, receipts[0]))),
             Passed::Declined => {
                 let tested = self.first_plan.rates[0].try_test(word, now, cost)?;
-                tested.err().filter(|_| record.is_unchanged()).map(Err)
+                tested.err().filter(|_| is_whole() && record.is_unchanged()).map(Err)
             }
             Passed::Lost { .. } => {
                 Backoff::default().pause();
                 None
             }
         }
+    }
+
+    /// Like `try_rate`, with an earlier reading, by which it can only admit.
+    #[inline(always)]
+    pub(crate) fn try_rate_at(&self, record: Record<'_>, now: Now, cost: u64) -> Option<Receipt> {
+        let charge = self.pass::<1, 0>(Trip { record, plan: 0, cost }, now, true).ok()?;
+        Some(charge.receipts[0])
     }
 
     /// The denial for a refusal from `try_rate`.
