@@ -86,9 +86,10 @@ impl Engine {
         self.node.local.plan(name)
     }
 
+    /// A box costs less than moving a tab in and out of futures.
     #[inline]
-    pub(super) fn open(&self, request: &Request<'_>) -> (Arc<Ledger>, Tab) {
-        let (ledger, mut tab) = (Arc::clone(&self.node.local.ledger()), Tab::default());
+    pub(super) fn open(&self, request: &Request<'_>) -> (Arc<Ledger>, Box<Tab>) {
+        let (ledger, mut tab) = (Arc::clone(&self.node.local.ledger()), Box::<Tab>::default());
         ledger.open(request, &mut tab);
         (ledger, tab)
     }
@@ -102,9 +103,7 @@ impl Engine {
     #[inline]
     pub async fn check<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Grant, Denied> {
         let remote = {
-            // In place, since a tab is large.
-            let (ledger, mut tab) = (Arc::clone(&self.node.local.ledger()), Tab::default());
-            ledger.open(request.borrow(), &mut tab);
+            let (ledger, tab) = self.open(request.borrow());
             match self.pay(&ledger, &tab) {
                 Ok(at) => return Ok(Grant::leased(&self.node, ledger, tab, at)),
                 Err(is_leased) => Box::pin(self.decide(ledger, tab, is_leased)),
@@ -134,7 +133,12 @@ impl Engine {
         }
     }
 
-    pub(super) async fn decide(&self, ledger: Arc<Ledger>, tab: Tab, is_leased: bool) -> Verdict {
+    pub(super) async fn decide(
+        &self,
+        ledger: Arc<Ledger>,
+        tab: Box<Tab>,
+        is_leased: bool,
+    ) -> Verdict {
         let job = Job::of(Arc::clone(&ledger), &tab);
         if let Some(known) = job
             .is_complete()
@@ -164,7 +168,7 @@ impl Engine {
         decided.await.unwrap_or(Err((Denied::because(Reason::Unavailable), unanswered)))
     }
 
-    async fn exactly(&self, job: Job, tab: Tab) -> Verdict {
+    async fn exactly(&self, job: Job, tab: Box<Tab>) -> Verdict {
         let (node, id, asked_at) =
             (&self.node, self.node.courier.next_id(), job.ledger.shared.timer.now().elapsed);
         let answer = match node.may_try() {
@@ -198,7 +202,7 @@ impl Engine {
         Ok(Grant::exact(node, id, job, tab, answer))
     }
 
-    fn without_redis(&self, job: Job, mut tab: Tab) -> Verdict {
+    fn without_redis(&self, job: Job, mut tab: Box<Tab>) -> Verdict {
         let (node, ledger, answer) = (&self.node, Arc::clone(&job.ledger), job.unanswered());
         node.unavailable.fetch_add(1, Relaxed);
         match node.options().outage {
@@ -214,7 +218,7 @@ impl Engine {
             }
             Outage::LocalShare(_) => match ledger.check(&mut tab) {
                 Ok(()) => {
-                    Ok(Grant::locally(node, ledger::Grant::admitted(Hold::Borrowed(&ledger), tab)))
+                    Ok(Grant::locally(node, ledger::Grant::admitted(Hold::Borrowed(&ledger), *tab)))
                 }
                 Err(denied) => Err((denied, ledger.usage_of_grant(&tab))),
             },

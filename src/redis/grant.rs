@@ -23,12 +23,11 @@ pub struct Grant {
     paid: Paid,
 }
 
-#[expect(clippy::large_enum_variant, reason = "a leased grant must not allocate")]
 enum Paid {
     /// From this server's purses at this wall time. `open` has a bit for each step not yet settled.
     Leased {
         ledger: Arc<Ledger>,
-        tab: Tab,
+        tab: Box<Tab>,
         at: u64,
         open: u64,
     },
@@ -40,7 +39,7 @@ enum Paid {
 struct Exact {
     id: String,
     job: Job,
-    tab: Tab,
+    tab: Box<Tab>,
     /// A reading that is still `charged` can be given back.
     answer: Answer,
     /// Elapsed time.
@@ -83,7 +82,7 @@ enum Fate {
 
 impl Grant {
     #[inline]
-    pub(super) fn leased(node: &Arc<Node>, ledger: Arc<Ledger>, tab: Tab, at: u64) -> Self {
+    pub(super) fn leased(node: &Arc<Node>, ledger: Arc<Ledger>, tab: Box<Tab>, at: u64) -> Self {
         Self { node: Arc::clone(node), paid: Paid::Leased { ledger, tab, at, open: u64::MAX } }
     }
 
@@ -92,7 +91,13 @@ impl Grant {
     }
 
     /// With no readings, nothing was charged.
-    pub(super) fn exact(node: &Arc<Node>, id: String, job: Job, tab: Tab, answer: Answer) -> Self {
+    pub(super) fn exact(
+        node: &Arc<Node>,
+        id: String,
+        job: Job,
+        tab: Box<Tab>,
+        answer: Answer,
+    ) -> Self {
         let exact = Exact { id, at: job.ledger.shared.timer.now().elapsed, job, tab, answer };
         let permits: Vec<Part> = exact.permits().map(|part| part.changing("renew", 0)).collect();
         if !permits.is_empty() {

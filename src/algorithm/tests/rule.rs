@@ -71,8 +71,14 @@ fn halves_from_either_side_of_a_carry_are_declined_unless_the_carry_is_near() {
     let next_edge = edge + (1 << 48);
     for (low, high) in [(before, after), (after, before)] {
         let torn = high >> 64 << 64 | u128::from(low as u64);
-        let times =
-            [charged_at, edge - 1, edge, edge + burst, next_edge - 2 * burst - 1, next_edge - 1];
+        let times = [
+            charged_at,
+            edge - 1,
+            edge,
+            edge + burst,
+            next_edge - 2 * burst - 1,
+            next_edge - burst,
+        ];
         let admits = times.map(|now| gcra.try_short(torn, now, 1).is_some());
         assert!(admits.contains(&true));
         assert!(times.iter().zip(admits).all(|(&now, admits)| !admits || gcra.is_near_carry(now)));
