@@ -93,16 +93,43 @@ fn an_engine_answers_as_it_does_on_a_frozen_clock() {
     }
 }
 
+fn assert_exact_race<'a>(
+    check: impl Fn() -> Result<Grant<'a>, Denied> + Sync,
+    usage: impl Fn() -> Usage,
+) {
+    let grants = race(4, |_| (0..400).flat_map(|_| check()).collect::<Vec<_>>());
+    let usage = usage();
+    let max = usage.iter().flat_map(|status| status.max()).min().unwrap();
+    assert_eq!(grants.iter().flatten().count() as u64, max, "{usage:?}");
+    assert!(usage.iter().all(|status| status.used() == max), "{usage:?}");
+}
+
+/// A year's burst of 250 fits half a word, and one of 1,000 does not.
 #[test]
 fn racing_threads_get_exactly_the_max_and_each_limit_is_charged_that() {
-    for limits in mixes(1_000) {
+    for limits in mixes(250).chain(mixes(1_000)) {
         let limiter = Limiter::new(limits.clone()).unwrap();
-        let grants = race(4, |_| (0..400).flat_map(|_| limiter.check(1)).collect::<Vec<_>>());
-        let usage = limiter.usage(1);
-        let max = usage.iter().flat_map(|status| status.max()).min().unwrap();
-        assert_eq!(grants.iter().flatten().count() as u64, max, "{limits:?}");
-        assert!(usage.iter().all(|status| status.used() == max), "{usage:?}");
+        assert_exact_race(|| limiter.check(1), || limiter.usage(1));
+        assert_exact_race(|| limiter.check(()), || limiter.usage(()));
+
+        let engine = Engine::new(policy(limits.into_iter().map(|limit| limit.max_for("pro", 200))));
+        engine.assign("alice", engine.plan("pro").unwrap()).unwrap();
+        for request in [request(&engine, 1), request(&engine, "alice")] {
+            assert_exact_race(|| engine.check(&request), || engine.usage_for(&request));
+        }
     }
+}
+
+#[test]
+fn an_override_and_a_named_plan_reach_the_shortest_path() {
+    let engine = Engine::new(policy([Limit::gcra(2, YEAR).max_for("pro", 5)]));
+    let admitted = |request| (0..9).filter(|_| engine.check(&request).is_ok()).count();
+    let pro = engine.plan("pro").unwrap();
+    assert_eq!(admitted(request(&engine, "alice").plan(pro)), 5);
+    assert_eq!(admitted(request(&engine, "carol")), 2);
+    drop(engine.check(request(&engine, "bob")).unwrap());
+    engine.set_override("gcra", "bob", 1, None).unwrap();
+    assert_eq!(admitted(request(&engine, "bob")), 0);
 }
 
 #[test]
