@@ -10,9 +10,10 @@ const KEYS: usize = 1_000_000;
 const ROUNDS: usize = 7;
 
 type Decide = Box<dyn Fn(usize) -> bool>;
+type Make = fn() -> Decide;
 
 /// Empty limiters with one limit.
-pub(crate) fn contestants() -> [(&'static str, fn() -> Decide); 3] {
+pub(crate) fn contestants() -> [(&'static str, Make); 3] {
     fn load() -> Load {
         Load::of(KEYS, 1)
     }
