@@ -52,6 +52,7 @@ impl State {
     fn word(self) -> u128 {
         flipped(self.0)
     }
+
     #[inline]
     fn code(self) -> u32 {
         (self.0 >> TICK_BITS) as u32 & CODE_MASK

@@ -149,7 +149,7 @@ impl Entry<'_> {
     ) -> Answer {
         self.on_record(ledger, |_, lane, _, record| {
             let trip = Trip { record, plan, cost: self.cost };
-            Some((trip, lane.resume_on(&trip, identity, charged, charge)))
+            Some((trip, lane.resume(&trip, identity, charged, charge)))
         })
     }
 

@@ -19,7 +19,6 @@ mod usage;
 
 pub use alert::Alert;
 pub(crate) use compile::rule_of;
-
 pub use grant::{Grant, OwnedGrant};
 pub(crate) use holding::Hold;
 #[cfg(any(feature = "tower", feature = "redis"))]

@@ -182,7 +182,7 @@ impl Limiter {
         charged: usize,
         charge: Charge,
     ) -> Answer<'_> {
-        self.on_record(key, cost, |lane, trip| lane.resume_on(trip, identity, charged, charge))
+        self.on_record(key, cost, |lane, trip| lane.resume(trip, identity, charged, charge))
     }
 
     #[inline(never)]

@@ -4,7 +4,6 @@
 
 use crate::algorithm::calendar;
 use crate::bounds::{MAX_COUNT, UNLIMITED};
-
 use crate::key::KeyBuf;
 use crate::ledger::Ledger;
 use crate::limit::Period;

@@ -7,7 +7,6 @@ use super::node::Node;
 use crate::algorithm::Rule;
 use crate::error::Error;
 use crate::ledger::{Ending, Holding, Ledger, Settlement, Tab, Unit, Usage};
-
 use crate::policy::{Shape, Spec};
 use std::fmt;
 use std::sync::Arc;

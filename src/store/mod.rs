@@ -1,7 +1,7 @@
 //! Keys and their words: the index, the records, the commit loop and reclaiming.
 //!
-//! All the crate's unsafe code is in this room, and all of it turns a place in an arena into a
-//! reference to atomics. What those atomics mean is decided in safe code.
+//! Apart from `sync::direct`, all the crate's unsafe code is in this room. It turns a place in an
+//! arena into a reference to atomics. What those atomics mean is decided in safe code.
 
 #[allow(unsafe_code)]
 mod arena;

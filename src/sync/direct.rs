@@ -4,6 +4,7 @@
 //! lane more than all its arithmetic. A [`Direct`] is the proof that the choice was made once.
 
 use super::AtomicU128;
+use std::sync::LazyLock;
 
 /// Exists only if this processor can do without the calls, or never needed them.
 #[derive(Clone, Copy)]
@@ -53,7 +54,9 @@ impl Direct {
     }
 
     pub(crate) fn detect() -> Option<Self> {
-        machine::is_supported().then_some(Self(()))
+        // Each bucket asks at each reload, and on a virtual machine `cpuid` traps to the host.
+        static IS_SUPPORTED: LazyLock<bool> = LazyLock::new(machine::is_supported);
+        IS_SUPPORTED.then_some(Self(()))
     }
 }
 

@@ -6,7 +6,6 @@ use crate::error::Error;
 use crate::http::outcome::Outcome;
 use crate::http::response::Refusals;
 use crate::ledger::{Ending, Settlement, Standing, Stub, Unit, Usage};
-
 use crate::sync::Mutex;
 use http::{HeaderMap, HeaderValue, Response};
 use smallvec::SmallVec;
@@ -18,8 +17,9 @@ use std::time::Duration;
 /// The grant of a request that a [`RateLimitLayer`](super::RateLimitLayer) admitted.
 ///
 /// A layer that [shares grants](super::RateLimitLayer::share_grants) puts it in the request's
-/// extensions, and with the `axum` feature it is an extractor. Its permits return once the response body has ended and every clone is dropped, so move it into a WebSocket
-/// or a task to hold them for as long as that runs.
+/// extensions, and with the `axum` feature it is an extractor. Its permits return once the
+/// response body has ended and every clone is dropped, so move it into a WebSocket or a task to
+/// hold them for as long as that runs.
 ///
 /// ```
 /// use ratewell::http::SharedGrant;
@@ -93,6 +93,7 @@ impl SharedGrant {
             state: Mutex::new(State { settled: SmallVec::new(), grant }),
         }))
     }
+
     /// Settles the request at its real cost, as [`Grant::settle`](crate::Grant::settle) does, but
     /// keeps its permits. A unit is settled once, and for good: a later failure or refund leaves it.
     ///

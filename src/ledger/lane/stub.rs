@@ -5,7 +5,6 @@ use crate::key::KeyBuf;
 use crate::ledger::{Ledger, Standing};
 use crate::name::NameId;
 use crate::store::PASS_STEPS;
-
 use smallvec::SmallVec;
 use std::sync::Arc;
 

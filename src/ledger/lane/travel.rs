@@ -192,24 +192,23 @@ impl Lane {
         match self.pass::<RATES, COUNTS>(*trip, *now, false) {
             Ok(charge) => Outcome::Admitted(charge),
             Err(Halt::Declined) => self.decline(trip),
-            Err(Halt::Lost { charged, charge }) => self.resume(trip, charged, charge),
+            Err(Halt::Lost { charged, charge }) => {
+                self.resume(trip, trip.record.identity(), charged, charge)
+            }
         }
     }
 
-    /// `resume`, for a record that was found anew. If the key has another than the one that was
-    /// charged, those charges have expired.
-    pub(crate) fn resume_on(
+    /// Goes on from a pass that lost a race on the record with this `identity`. If the key has
+    /// another by now, what the pass charged has expired.
+    #[cold]
+    pub(crate) fn resume(
         &self,
         trip: &Trip<'_>,
         identity: Header,
         charged: usize,
         charge: Charge,
     ) -> Outcome {
-        self.resume(trip, if trip.record.identity() == identity { charged } else { 0 }, charge)
-    }
-
-    #[cold]
-    fn resume(&self, trip: &Trip<'_>, charged: usize, charge: Charge) -> Outcome {
+        let charged = if trip.record.identity() == identity { charged } else { 0 };
         Backoff::default().pause();
         let now = self.now();
         self.commit(trip, now, charged, if charged == 0 { Charge::empty(now) } else { charge })
