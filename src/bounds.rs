@@ -26,4 +26,7 @@ pub(crate) const MAX_TIME: u64 = i64::MAX as u64;
 /// Limits in one bucket, or in one `Limiter`: a grant keeps one bit for each.
 pub(crate) const MAX_BUCKET_LIMITS: usize = 64;
 
+/// Subjects in one combination, and so the parts of a tuple that is a key.
+pub(crate) const MAX_PARTS: usize = 4;
+
 pub(crate) const MAX_NAME_BYTES: usize = 128;

@@ -1,12 +1,14 @@
 //! Keys: whom a limit counts for.
 
+use crate::bounds::MAX_PARTS;
 use sha2::{Digest, Sha256};
 use std::borrow::Cow;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-/// A borrowed key: text, bytes, an integer, an address, or `()` for none.
+/// A borrowed key: text, bytes, an integer, an address, a tuple of up to four of those, or `()`
+/// for none.
 ///
 /// Calls take `impl Into<Key>`, so this type is rarely written. Integers are equal by value whatever
 /// their type, text equals its bytes, and an IPv4-mapped address equals its IPv4 address. Otherwise
@@ -29,6 +31,7 @@ enum Borrowed<'a> {
     Bytes(&'a [u8]),
     Number { form: u8, low: u64, high: u64 },
     Buf(&'a KeyBuf),
+    Owned(KeyBuf),
 }
 
 /// An owned key, as listings and alerts give it. Pass `&key` wherever a key is taken.
@@ -58,6 +61,8 @@ const POSITIVE: u8 = 46;
 const NEGATIVE: u8 = 47;
 const IPV4: u8 = 48;
 const NOTHING: u8 = 49;
+const TUPLE: u8 = 50;
+const LONG_TUPLE: u8 = 51;
 
 /// Which of a store's tables holds a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,6 +109,7 @@ impl<'a> Key<'a> {
                 KeyBuf { words: [low, high, 0, 0, 0], form: form.into() }
             }
             Borrowed::Buf(buf) => *buf,
+            Borrowed::Owned(buf) => buf,
         }
     }
 }
@@ -180,9 +186,9 @@ impl KeyBuf {
     #[inline(always)]
     pub(crate) fn width(&self) -> Width {
         match self.form() {
-            ..POSITIVE => Width::Wide,
             POSITIVE..NOTHING => Width::Narrow,
-            _ => Width::Nothing,
+            NOTHING => Width::Nothing,
+            _ => Width::Wide,
         }
     }
 
@@ -190,8 +196,8 @@ impl KeyBuf {
     pub(crate) fn len_of(form: u8) -> Option<usize> {
         Some(match form {
             ..LONG_TEXT => form.into(),
-            LONG_TEXT => INLINE_BYTES,
-            CONCEALED => DIGEST_BYTES,
+            LONG_TEXT | TUPLE => INLINE_BYTES,
+            CONCEALED | LONG_TUPLE => DIGEST_BYTES,
             IPV6 | BIG_POSITIVE | BIG_NEGATIVE => 16,
             POSITIVE | NEGATIVE => 8,
             IPV4 => 4,
@@ -207,9 +213,39 @@ impl KeyBuf {
     }
 
     /// The inverse of [`with_bytes`](Self::with_bytes).
-    #[cfg(feature = "snapshot")]
     pub(crate) fn from_bytes(form: u8, bytes: &[u8]) -> Option<Self> {
         (Self::len_of(form) == Some(bytes.len())).then(|| Self::padded(form, bytes))
+    }
+
+    /// The key of up to `MAX_PARTS` keys together.
+    ///
+    /// Each part is written as its form plus 1 and then its bytes. A form fixes the length, so no
+    /// two lists read the same. If that is too long to keep whole, its digest is kept.
+    pub(crate) fn tuple(parts: impl IntoIterator<Item = Self>) -> Self {
+        let (mut written, mut len) = ([0; MAX_PARTS * (1 + INLINE_BYTES)], 0);
+        for part in parts {
+            written[len] = part.form() + 1;
+            // Whole words, of which those past the part's length are 0.
+            written[len + 1..][..INLINE_BYTES]
+                .copy_from_slice(part.words.map(u64::to_le_bytes).as_flattened());
+            len += 1 + Self::len_of(part.form()).unwrap_or(0);
+        }
+        if len <= INLINE_BYTES {
+            Self::padded(TUPLE, &written[..INLINE_BYTES])
+        } else {
+            Self::padded(LONG_TUPLE, &digest(LONG_TUPLE, &written[..len]))
+        }
+    }
+
+    /// The parts in the bytes of a tuple that is kept whole.
+    fn parts(mut bytes: &[u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let (form, rest) = bytes.split_first()?;
+            let form = form.checked_sub(1)?;
+            let part;
+            (part, bytes) = rest.split_at_checked(Self::len_of(form)?)?;
+            Self::from_bytes(form, part)
+        })
     }
 
     /// The key as a digest that does not reveal it. Concealing it again changes nothing.
@@ -231,7 +267,7 @@ impl KeyBuf {
 }
 
 /// The key as it was given. Long text is cut, and ends in `…` and part of its digest; a secret key
-/// is `#` and its digest; `()` is empty.
+/// is `#` and its digest; `()` is empty. A tuple is in brackets, and a long one is part of its digest.
 impl fmt::Display for KeyBuf {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = u128::from(self.words[1]) << 64 | u128::from(self.words[0]);
@@ -241,6 +277,11 @@ impl fmt::Display for KeyBuf {
                 format!("{}…{}", String::from_utf8_lossy(&bytes[DIGEST_BYTES..]), hex(&bytes[..8]))
             }
             CONCEALED => format!("#{}", hex(bytes)),
+            TUPLE => {
+                let parts: Vec<String> = Self::parts(bytes).map(|part| part.to_string()).collect();
+                format!("({})", parts.join(", "))
+            }
+            LONG_TUPLE => format!("(…{})", hex(&bytes[..8])),
             IPV6 => Ipv6Addr::from(number).to_string(),
             IPV4 => Ipv4Addr::from(number as u32).to_string(),
             POSITIVE | BIG_POSITIVE => number.to_string(),
@@ -291,6 +332,26 @@ impl<'a> From<&'a KeyBuf> for Key<'a> {
         Self(Borrowed::Buf(key))
     }
 }
+
+impl From<String> for Key<'_> {
+    #[inline]
+    fn from(key: String) -> Self {
+        Self(Borrowed::Owned(KeyBuf::new(&key)))
+    }
+}
+
+macro_rules! tuple_keys {
+    ($(($($part:ident: $type:ident),+))*) => {$(
+        impl<'a, $($type: Into<Key<'a>>),+> From<($($type,)+)> for Key<'a> {
+            #[inline]
+            fn from(($($part,)+): ($($type,)+)) -> Self {
+                Self(Borrowed::Owned(KeyBuf::tuple([$(KeyBuf::new($part)),+])))
+            }
+        }
+    )*};
+}
+
+tuple_keys!((a: A, b: B) (a: A, b: B, c: C) (a: A, b: B, c: C, d: D));
 
 macro_rules! copied_keys {
     ($($($type:ty),+ => |$key:pat_param| $convert:expr;)*) => {$($(

@@ -62,7 +62,7 @@ mod store;
 
 pub mod policy;
 
-mod ledger;
+mod decide;
 
 mod engine;
 mod limiter;
@@ -82,13 +82,13 @@ pub mod redis;
 pub mod snapshot;
 
 pub use clock::{Clock, ManualClock};
+pub use decide::{
+    Alert, Bucket, Count, Grant, Options, OwnedGrant, Plan, Request, Stats, Subject, Unit, Usage,
+};
 pub use denied::{Denied, Reason};
 pub use engine::Engine;
 pub use error::{Error, ErrorKind};
 pub use key::{Key, KeyBuf};
-pub use ledger::{
-    Alert, Bucket, Count, Grant, Options, OwnedGrant, Plan, Request, Stats, Subject, Unit, Usage,
-};
 pub use limit::{Kind, Limit};
 pub use limiter::Limiter;
 pub use policy::Policy;

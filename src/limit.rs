@@ -23,7 +23,8 @@ pub struct Limit {
     pub(crate) kind: Kind,
     pub(crate) name: Option<String>,
     pub(crate) label: Option<String>,
-    pub(crate) per: Option<String>,
+    /// One subject, or several whose combinations are counted apart.
+    pub(crate) per: Option<Vec<String>>,
     pub(crate) unit: Option<String>,
     pub(crate) max: PerPlan<u64>,
     pub(crate) burst: PerPlan<u64>,
@@ -34,7 +35,9 @@ pub struct Limit {
     pub(crate) zone: Option<String>,
     pub(crate) boost: Option<(Duration, u64)>,
     pub(crate) max_hold: Option<Duration>,
-    pub(crate) refund_on_failure: Option<bool>,
+    pub(crate) anchor: Option<Anchor>,
+    pub(crate) lockout: Option<Duration>,
+    pub(crate) counting: Option<Counting>,
     pub(crate) shadow: bool,
 }
 
@@ -50,7 +53,7 @@ pub enum Kind {
     SlidingCounter,
     /// See [`Limit::fixed`].
     Fixed,
-    /// See [`Limit::daily`], [`Limit::weekly`] and [`Limit::monthly`].
+    /// See [`Limit::daily`], [`Limit::weekly`], [`Limit::monthly`] and [`Limit::yearly`].
     Calendar,
     /// See [`Limit::interval`].
     Interval,
@@ -67,6 +70,24 @@ pub(crate) enum Period {
     Day,
     Week,
     Month,
+    Year,
+}
+
+/// Where windows start, if not at the ordinary instants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Anchor {
+    /// A calendar's periods run from the customer's own instant.
+    Billing,
+    /// A fixed window opens with the charge that finds none open.
+    FirstRequest,
+}
+
+/// Which requests keep their charge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Counting {
+    All,
+    Success,
+    Failure,
 }
 
 /// A setting that plans may differ in. A later entry for a plan replaces an earlier one.
@@ -96,7 +117,9 @@ impl Limit {
             zone: None,
             boost: None,
             max_hold: None,
-            refund_on_failure: None,
+            anchor: None,
+            lockout: None,
+            counting: None,
             shadow: false,
         }
     }
@@ -153,6 +176,11 @@ impl Limit {
         Self::calendar(Period::Month, max)
     }
 
+    /// At most `max` each year, from 1 January, midnight UTC.
+    pub fn yearly(max: u64) -> Self {
+        Self::calendar(Period::Year, max)
+    }
+
     /// One request, whatever its cost, and then none until `every` has passed.
     pub fn interval(every: Duration) -> Self {
         let mut limit = Self::of_kind(Kind::Interval);
@@ -177,8 +205,8 @@ impl Limit {
 
     /// Names the limit in denials, statuses and snapshots.
     ///
-    /// The default is its kind, or `daily`, `weekly` or `monthly`; a second limit that would have
-    /// the same default gets `-2`, and so on.
+    /// The default is its kind, or `daily`, `weekly`, `monthly` or `yearly`; a second limit that
+    /// would have the same default gets `-2`, and so on.
     pub fn named(mut self, name: &str) -> Self {
         self.name = Some(name.to_owned());
         self
@@ -219,13 +247,44 @@ impl Limit {
 
     /// Refunds the charge when a grant [fails](crate::Grant::fail). The default for stock.
     pub fn count_success(mut self) -> Self {
-        self.refund_on_failure = Some(true);
+        self.counting = Some(Counting::Success);
         self
     }
 
     /// Keeps the charge when a grant [fails](crate::Grant::fail). The default for all but stock.
     pub fn count_all(mut self) -> Self {
-        self.refund_on_failure = Some(false);
+        self.counting = Some(Counting::All);
+        self
+    }
+
+    /// Refunds the charge when a grant [succeeds](crate::Grant::succeed), so that only failures
+    /// count, such as wrong passwords. Each request is charged up front, so parallel guesses cannot
+    /// pass the max. It does not fit stock, concurrency or size.
+    pub fn count_failure(mut self) -> Self {
+        self.counting = Some(Counting::Failure);
+        self
+    }
+
+    /// For a calendar limit: starts each period at the customer's billing anchor, which the
+    /// [request names](crate::Request::anchor) or the [engine stores](crate::Engine::set_anchor).
+    ///
+    /// Periods run both ways from the anchor, in UTC. Months and years keep its day and time, or
+    /// take the last day of a shorter month. A customer with no anchor has the ordinary periods.
+    pub fn anchor_billing(mut self) -> Self {
+        self.anchor = Some(Anchor::Billing);
+        self
+    }
+
+    /// For a fixed window without a boost: each key's window opens with its first request.
+    pub fn anchor_first_request(mut self) -> Self {
+        self.anchor = Some(Anchor::FirstRequest);
+        self
+    }
+
+    /// For a limit with a window or a period: once it denies a key, it denies that key everything
+    /// for this long. [Resetting](crate::Engine::reset) the limit ends the lockout.
+    pub fn lockout(mut self, lockout: Duration) -> Self {
+        self.lockout = Some(lockout);
         self
     }
 
@@ -244,7 +303,16 @@ impl Limit {
     /// Sets the subject that the limit counts per. The default is `key`; `global` is one count
     /// for all requests. Other subjects need a [`Policy`](crate::Policy).
     pub fn per(mut self, subject: &str) -> Self {
-        self.per = Some(subject.to_owned());
+        self.per = Some(vec![subject.to_owned()]);
+        self
+    }
+
+    /// In a [`Policy`](crate::Policy): counts each combination of two to four subjects apart.
+    ///
+    /// A request needs every one of them. The limit's key is then a tuple, such as `("ann", ip)`,
+    /// and the combination is itself a subject, named like `user+ip`.
+    pub fn per_each(mut self, subjects: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.per = Some(subjects.into_iter().map(|subject| subject.as_ref().to_owned()).collect());
         self
     }
 

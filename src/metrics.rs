@@ -1,6 +1,6 @@
 //! Statistics, through the `metrics` crate.
 
-use crate::ledger::Stats;
+use crate::decide::Stats;
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
 impl Stats {

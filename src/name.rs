@@ -86,6 +86,25 @@ impl Name {
     /// Checks and interns `text`.
     pub(crate) fn new(what: &str, text: &str) -> Result<Self, Error> {
         Self::check(what, text)?;
+        Self::intern(text)
+    }
+
+    /// Whether valid names are short enough to have a `combination`.
+    pub(crate) fn check_combination(parts: &[String]) -> Result<(), Error> {
+        if parts.join("+").len() > MAX_NAME_BYTES {
+            return Err(Error::setting(format!(
+                "these subjects' names, joined by `+`, are longer than {MAX_NAME_BYTES} letters"
+            )));
+        }
+        Ok(())
+    }
+
+    /// The name of several subjects together, which no single subject can have.
+    pub(crate) fn combination(parts: &[Self]) -> Result<Self, Error> {
+        Self::intern(&parts.iter().map(|part| part.text()).collect::<Vec<_>>().join("+"))
+    }
+
+    fn intern(text: &str) -> Result<Self, Error> {
         let mut interner = INTERNER.lock();
         interner.intern("requests");
         if interner.ids.len() + 1 >= 1 << NameId::BITS && !interner.spellings.contains_key(text) {

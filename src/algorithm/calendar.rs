@@ -1,4 +1,4 @@
-//! Where days, weeks and months begin.
+//! Where days, weeks, months and years begin.
 
 use crate::limit::Period;
 use crate::zone::Zone;
@@ -30,14 +30,51 @@ fn days_of(period: Period, day: i64) -> Range<i64> {
             monday..monday + 7
         }
         Period::Month => {
-            // 4,800 months take 146,097 days, so this guess is off by at most one.
-            let mut month = (day * 4_800).div_euclid(146_097) + 1;
-            while first_day_of(month) > day {
-                month -= 1;
-            }
+            let month = month_of(day);
             first_day_of(month)..first_day_of(month + 1)
         }
+        Period::Year => {
+            let january = month_of(day).div_euclid(12) * 12;
+            first_day_of(january)..first_day_of(january + 12)
+        }
     }
+}
+
+/// Like `period_at`, for periods that run both ways from `anchor`, in UTC. Months and years keep
+/// its day and time, or take the last day of a shorter month.
+pub(crate) fn billing_period_at(period: Period, anchor: u64, second: u64) -> Range<u64> {
+    let (anchor, second) = (anchor as i64, second as i64);
+    let of_length = |length: i64| {
+        let start = second - (second - anchor).rem_euclid(length);
+        start..start + length
+    };
+    let of_months = |months: i64| {
+        let first = month_of(anchor / DAY);
+        let start_in = |month: i64| {
+            let day = first_day_of(month) + anchor / DAY - first_day_of(first);
+            day.min(first_day_of(month + 1) - 1) * DAY + anchor % DAY
+        };
+        let latest = first + (month_of(second / DAY) - first).div_euclid(months) * months;
+        let month = if start_in(latest) <= second { latest } else { latest - months };
+        start_in(month)..start_in(month + months)
+    };
+    let Range { start, end } = match period {
+        Period::Day => of_length(DAY),
+        Period::Week => of_length(7 * DAY),
+        Period::Month => of_months(1),
+        Period::Year => of_months(12),
+    };
+    start.max(0) as u64..end as u64
+}
+
+/// The month that holds `day`, counted from January 1970.
+fn month_of(day: i64) -> i64 {
+    // 4,800 months take 146,097 days, so this guess is off by at most one.
+    let mut month = (day * 4_800).div_euclid(146_097) + 1;
+    while first_day_of(month) > day {
+        month -= 1;
+    }
+    month
 }
 
 /// The first day of `month`, counted from January 1970.

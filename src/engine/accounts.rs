@@ -4,9 +4,9 @@ use super::Engine;
 use crate::algorithm::overrides::Override;
 use crate::bounds::MAX_TIME;
 use crate::clock::unix_nanos;
+use crate::decide::{Plan, Subject};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Plan, Subject};
 use std::time::SystemTime;
 
 /// Plans, overrides and stock of single keys. Each call costs about as much as a check. A global
@@ -33,13 +33,13 @@ impl Engine {
         plan: Plan,
         from: SystemTime,
     ) -> Result<(), Error> {
-        self.ledger().assign(KeyBuf::new(key), Some((plan.0, unix_nanos(from))))
+        self.compiled().assign(KeyBuf::new(key), Some((plan.0, unix_nanos(from))))
     }
 
     /// Forgets a key's assignments, which puts it on the first plan and lets it be reclaimed.
     pub fn unassign<'k>(&self, key: impl Into<Key<'k>>) {
         // Only storing a plan can fail.
-        let _ = self.ledger().assign(KeyBuf::new(key), None);
+        let _ = self.compiled().assign(KeyBuf::new(key), None);
     }
 
     /// Gives one key its own max for a limit, whatever its plan, for good or `until` an instant.
@@ -56,7 +56,7 @@ impl Engine {
         until: Option<SystemTime>,
     ) -> Result<(), Error> {
         let own = Override { max, until: until.map_or(MAX_TIME, unix_nanos) };
-        self.ledger().set_override(limit, KeyBuf::new(key), Some(own))
+        self.compiled().set_override(limit, KeyBuf::new(key), Some(own))
     }
 
     /// Puts a key back on its plan's max.
@@ -65,7 +65,7 @@ impl Engine {
     ///
     /// If no limit that keeps state has that name.
     pub fn remove_override<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.ledger().set_override(limit, KeyBuf::new(key), None)
+        self.compiled().set_override(limit, KeyBuf::new(key), None)
     }
 
     /// Frees `amount` of the stock that `key` holds, or all of it if that is less.
@@ -79,7 +79,7 @@ impl Engine {
         key: impl Into<Key<'k>>,
         amount: u64,
     ) -> Result<(), Error> {
-        self.ledger().release(limit, KeyBuf::new(key), amount)
+        self.compiled().release(limit, KeyBuf::new(key), amount)
     }
 
     /// Sets the stock that `key` holds, as after a recount. It may be over the max.
@@ -93,7 +93,7 @@ impl Engine {
         key: impl Into<Key<'k>>,
         held: u64,
     ) -> Result<(), Error> {
-        self.ledger().set_stock(limit, KeyBuf::new(key), held)
+        self.compiled().set_stock(limit, KeyBuf::new(key), held)
     }
 
     /// Forgets the usage of one limit by `key`. Grants from before give nothing back to it.
@@ -102,12 +102,12 @@ impl Engine {
     ///
     /// If no limit that keeps state has that name.
     pub fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.ledger().reset(limit, KeyBuf::new(key))
+        self.compiled().reset(limit, KeyBuf::new(key))
     }
 
     /// Like [`reset`](Self::reset), for every limit that counts per `subject`. The key's plan and
     /// overrides stay.
     pub fn reset_key<'k>(&self, subject: Subject, key: impl Into<Key<'k>>) {
-        self.ledger().reset_key(subject.0, KeyBuf::new(key));
+        self.compiled().reset_key(subject.0, KeyBuf::new(key));
     }
 }

@@ -4,10 +4,12 @@ mod accounts;
 mod entry;
 mod reload;
 
+use crate::decide::{
+    Bucket, CompiledPolicy, Grant, Options, Plan, Request, Stats, Subject, Unit, Usage,
+};
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Bucket, Grant, Ledger, Options, Plan, Request, Stats, Subject, Unit, Usage};
 use crate::policy::Policy;
 use crate::status::Status;
 use reload::Current;
@@ -56,22 +58,22 @@ impl Engine {
     ///
     /// If an option is out of its range.
     pub fn with_options(policy: Policy, options: Options) -> Result<Self, Error> {
-        Ledger::new(policy, options, true).map(Self::over)
+        CompiledPolicy::new(policy, options, true).map(Self::over)
     }
 
-    pub(crate) fn over(ledger: Ledger) -> Self {
-        Self { current: Arc::new(Current::new(ledger)) }
+    pub(crate) fn over(compiled: CompiledPolicy) -> Self {
+        Self { current: Arc::new(Current::new(compiled)) }
     }
 
-    /// The ledger in force.
+    /// The compiled policy in force.
     #[inline(always)]
-    pub(crate) fn ledger(&self) -> arc_swap::Guard<Arc<Ledger>> {
+    pub(crate) fn compiled(&self) -> arc_swap::Guard<Arc<CompiledPolicy>> {
         self.current.load()
     }
 
     /// The policy in force.
     pub fn policy(&self) -> Policy {
-        self.ledger().policy.clone()
+        self.compiled().policy.clone()
     }
 
     /// Puts another policy in force, while requests go on.
@@ -89,7 +91,7 @@ impl Engine {
     ///
     /// If the policy has no such bucket.
     pub fn bucket(&self, name: &str) -> Result<Bucket, Error> {
-        self.ledger().policy.bucket_named(name)
+        self.compiled().policy.bucket_named(name)
     }
 
     /// The handle of a subject.
@@ -98,7 +100,7 @@ impl Engine {
     ///
     /// If no limit counts per that subject, and plans are not assigned to it.
     pub fn subject(&self, name: &str) -> Result<Subject, Error> {
-        self.ledger().policy.subject_named(name)
+        self.compiled().policy.subject_named(name)
     }
 
     /// The handle of a unit.
@@ -107,7 +109,7 @@ impl Engine {
     ///
     /// If no limit counts that unit, and it is not `requests`.
     pub fn unit(&self, name: &str) -> Result<Unit, Error> {
-        self.ledger().policy.unit_named(name)
+        self.compiled().policy.unit_named(name)
     }
 
     /// The handle of a plan.
@@ -116,7 +118,7 @@ impl Engine {
     ///
     /// If the policy has no such plan.
     pub fn plan(&self, name: &str) -> Result<Plan, Error> {
-        self.ledger().policy.plan_named(name)
+        self.compiled().policy.plan_named(name)
     }
 
     /// Charges every limit of the request's bucket, or none. It takes a [`Request`] or a reference
@@ -137,30 +139,30 @@ impl Engine {
     ///
     /// As for [`check`](Self::check).
     pub fn peek<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<(), Denied> {
-        self.ledger().peek(request.borrow())
+        self.compiled().peek(request.borrow())
     }
 
     /// Where a request's keys stand against each limit that it has a cost in. It charges nothing.
     pub fn usage_for<'r>(&self, request: impl Borrow<Request<'r>>) -> Usage {
-        self.ledger().usage_for(request.borrow())
+        self.compiled().usage_for(request.borrow())
     }
 
     /// Where a key stands against every limit that counts per `subject`, on the plan assigned to
     /// it, or else the first.
     pub fn usage<'k>(&self, subject: Subject, key: impl Into<Key<'k>>) -> Usage {
-        self.ledger().usage(subject.0, KeyBuf::new(key), None)
+        self.compiled().usage(subject.0, KeyBuf::new(key), None)
     }
 
     /// Like [`usage`](Self::usage), on a plan that requests name or another subject is assigned.
     pub fn usage_on<'k>(&self, plan: Plan, subject: Subject, key: impl Into<Key<'k>>) -> Usage {
-        let ledger = self.ledger();
-        ledger.usage(subject.0, KeyBuf::new(key), ledger.plan_of(Some(plan)))
+        let compiled = self.compiled();
+        compiled.usage(subject.0, KeyBuf::new(key), compiled.plan_of(Some(plan)))
     }
 
     /// Every key of `subject` that has usage or an assignment, in no order. It runs beside traffic
     /// and blocks none; a key that is stored or reclaimed meanwhile may be left out, or come twice.
     pub fn keys(&self, subject: Subject) -> impl Iterator<Item = (KeyBuf, Usage)> + Send + use<> {
-        Arc::clone(&self.ledger()).keys(subject.0)
+        Arc::clone(&self.compiled()).keys(subject.0)
     }
 
     /// The `count` keys that use most of a limit, heaviest first. It reads every key.
@@ -169,19 +171,19 @@ impl Engine {
     ///
     /// If no limit that keeps state has that name.
     pub fn heaviest(&self, limit: &str, count: usize) -> Result<Vec<(KeyBuf, Status)>, Error> {
-        self.ledger().heaviest(limit, count)
+        self.compiled().heaviest(limit, count)
     }
 
     /// The decisions so far, and the keys and memory in use.
     pub fn stats(&self) -> Stats {
-        self.ledger().stats()
+        self.compiled().stats()
     }
 }
 
 impl fmt::Debug for Engine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Engine")
-            .field("plans", &self.ledger().terms().plans)
+            .field("plans", &self.compiled().terms().plans)
             .finish_non_exhaustive()
     }
 }

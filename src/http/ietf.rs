@@ -74,10 +74,10 @@ impl Outcome<'_> {
             Shape::Interval => allowance.every.div_ceil(SECOND),
             Shape::Calendar { period: Period::Day, .. } => DAY_SECONDS,
             Shape::Calendar { period: Period::Week, .. } => 7 * DAY_SECONDS,
-            Shape::Calendar { period: Period::Month, .. } => {
+            Shape::Calendar { period: period @ (Period::Month | Period::Year), .. } => {
                 // The middle of a month is in the same month in every zone.
                 let middle = (self.reset_at(status)? / SECOND).saturating_sub(15 * DAY_SECONDS);
-                let month = period_at(Period::Month, None, middle);
+                let month = period_at(period, None, middle);
                 month.end - month.start
             }
             _ => spec.shape.window()?.div_ceil(SECOND),

@@ -1,7 +1,7 @@
 //! A decision, and the figures that a response tells of it.
 
+use crate::decide::UsageRef;
 use crate::denied::{Denied, Reason};
-use crate::ledger::Standing;
 use crate::limit::Kind;
 use crate::policy::Spec;
 use crate::policy::http::{HttpSpec, Report, RetryAfter};
@@ -10,7 +10,7 @@ use crate::status::Status;
 pub(super) const SECOND: u64 = 1_000_000_000;
 
 pub(super) struct Outcome<'a> {
-    pub(super) usage: Standing<'a>,
+    pub(super) usage: UsageRef<'a>,
     pub(super) denied: Option<&'a Denied>,
     pub(super) request_id: Option<&'a str>,
     /// The place of the limit that denied, unless a reload has just removed it.
@@ -22,7 +22,7 @@ pub(super) struct Outcome<'a> {
 impl<'a> Outcome<'a> {
     #[inline(always)]
     pub(super) fn new(
-        usage: Standing<'a>,
+        usage: UsageRef<'a>,
         denied: Option<&'a Denied>,
         request_id: Option<&'a str>,
     ) -> Self {

@@ -2,8 +2,8 @@
 
 use super::body;
 use super::outcome::Outcome;
+use crate::decide::Usage;
 use crate::denied::{Denied, Reason};
-use crate::ledger::Usage;
 use crate::limit::Kind;
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use http::{Response, StatusCode};
@@ -23,7 +23,7 @@ use http::{Response, StatusCode};
 /// ```
 pub fn headers(usage: &Usage, request_id: Option<&str>) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    Outcome::new(usage.standing(), None, request_id).add_headers(&mut headers);
+    Outcome::new(usage.borrowed(), None, request_id).add_headers(&mut headers);
     headers
 }
 
@@ -75,7 +75,7 @@ impl Refusals {
         usage: &Usage,
         request_id: Option<&str>,
     ) -> Response<String> {
-        let outcome = Outcome::new(usage.standing(), Some(denied), request_id);
+        let outcome = Outcome::new(usage.borrowed(), Some(denied), request_id);
         let entry = outcome.denier.and_then(|limit| {
             let mut entries = outcome.settings().denials.iter();
             entries.find(|entry| entry.limits.as_ref().is_none_or(|limits| limits.contains(&limit)))

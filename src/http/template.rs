@@ -75,6 +75,7 @@ fn window_of(spec: &Spec, plan: usize) -> Option<Cow<'static, str>> {
         Shape::Calendar { period: Period::Day, .. } => "1 day".into(),
         Shape::Calendar { period: Period::Week, .. } => "1 week".into(),
         Shape::Calendar { period: Period::Month, .. } => "1 month".into(),
+        Shape::Calendar { period: Period::Year, .. } => "1 year".into(),
         Shape::Interval => in_words(spec.allowances[plan].every).into(),
         _ => in_words(spec.shape.window()?).into(),
     })

@@ -2,11 +2,11 @@
 
 use super::Limiter;
 use crate::algorithm::Now;
+use crate::decide::{
+    Brief, Grant, Halt, Lane, LaneCharge, LaneMark, Outcome, PolicyRef, RateBrief, Trip, by_shape,
+};
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf, Sorted, Width};
-use crate::ledger::{
-    Brief, Charge, Grant, Halt, Hold, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape,
-};
 use crate::store::{Header, Probe};
 use crate::sync::Backoff;
 
@@ -62,7 +62,7 @@ impl Limiter {
         {
             return match decided {
                 Ok((at, receipt)) => Ok(Grant::rate(
-                    &self.ledger,
+                    &self.compiled,
                     RateBrief { form, word, identity: record.identity(), cost, at, receipt },
                 )),
                 Err(refusal) => Err(lane.rate_denial(refusal)),
@@ -150,15 +150,21 @@ impl Limiter {
             Outcome::Admitted(charge) => Ok(self.grant(lane.mark, *key, &trip, &charge)),
             Outcome::Denied(denied) => Err(denied),
             Outcome::Left => {
-                self.ledger.shared.signal.freed(Some(key));
+                self.compiled.shared.signal.freed(Some(key));
                 self.check_fully(key, cost)
             }
         }
     }
 
     #[inline(always)]
-    fn grant(&self, mark: LaneMark, key: KeyBuf, trip: &Trip<'_>, charge: &Charge) -> Grant<'_> {
-        Grant::brief(Hold::Borrowed(&self.ledger), mark, Brief::new(key, mark, trip, charge))
+    fn grant(
+        &self,
+        mark: LaneMark,
+        key: KeyBuf,
+        trip: &Trip<'_>,
+        charge: &LaneCharge,
+    ) -> Grant<'_> {
+        Grant::brief(PolicyRef::Borrowed(&self.compiled), mark, Brief::new(key, mark, trip, charge))
     }
 
     #[inline(never)]
@@ -180,7 +186,7 @@ impl Limiter {
         cost: u64,
         identity: Header,
         charged: usize,
-        charge: Charge,
+        charge: LaneCharge,
     ) -> Answer<'_> {
         self.on_record(key, cost, |lane, trip| lane.resume(trip, identity, charged, charge))
     }
@@ -197,7 +203,7 @@ impl Limiter {
 
     #[inline(never)]
     fn check_fully(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
-        Grant::check(Hold::Borrowed(&self.ledger), &self.request(key.into(), cost))
+        Grant::check(PolicyRef::Borrowed(&self.compiled), &self.request(key.into(), cost))
     }
 
     #[inline(always)]
@@ -245,7 +251,7 @@ impl Limiter {
                 }
                 // A grant that is built here is not copied on its way to `answer`.
                 match self.try_batched_rate(lane, batched, now) {
-                    Some(brief) => answer(first + index, Ok(Grant::rate(&self.ledger, brief))),
+                    Some(brief) => answer(first + index, Ok(Grant::rate(&self.compiled, brief))),
                     None => answer(first + index, (self.entries.batched)(self, batched, &now)),
                 }
             }

@@ -2,10 +2,12 @@
 
 mod entry;
 
+use crate::decide::{
+    Bucket, CompiledPolicy, Grant, Lane, Options, Request, Stats, Subject, Unit, Usage,
+};
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Bucket, Grant, Lane, Ledger, Options, Request, Stats, Subject, Unit, Usage};
 use crate::limit::Limit;
 use crate::name::NameId;
 use crate::policy::Policy;
@@ -32,7 +34,7 @@ use std::sync::Arc;
 /// ```
 #[derive(Clone)]
 pub struct Limiter {
-    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) compiled: Arc<CompiledPolicy>,
     /// A copy of the bucket's, which saves each decision two dependent loads.
     lane: Option<Lane>,
     entries: Entries,
@@ -57,21 +59,21 @@ impl Limiter {
         limits: impl IntoIterator<Item = Limit>,
         options: Options,
     ) -> Result<Self, Error> {
-        Ok(Self::over(Ledger::new(Policy::of_limits(limits)?, options, false)?))
+        Ok(Self::over(CompiledPolicy::new(Policy::of_limits(limits)?, options, false)?))
     }
 
-    pub(crate) fn over(ledger: Ledger) -> Self {
-        let lane = ledger.programs[0].lane.clone();
-        Self { entries: Entries::of(lane.as_ref()), lane, ledger: Arc::new(ledger) }
+    pub(crate) fn over(compiled: CompiledPolicy) -> Self {
+        let lane = compiled.buckets[0].lane.clone();
+        Self { entries: Entries::of(lane.as_ref()), lane, compiled: Arc::new(compiled) }
     }
 
     fn subject(&self) -> NameId {
-        self.ledger.terms().plans_by.id()
+        self.compiled.terms().plans_by.id()
     }
 
     /// What an engine would be asked for the same thing.
     pub(crate) fn request<'k>(&self, key: Key<'k>, cost: u64) -> Request<'k> {
-        let bucket = Bucket(self.ledger.terms().buckets[0].name.id());
+        let bucket = Bucket(self.compiled.terms().buckets[0].name.id());
         Request::new(bucket)
             .subject(Subject(self.subject()), key)
             .cost(Unit(NameId::REQUESTS), cost)
@@ -136,18 +138,18 @@ impl Limiter {
     ///
     /// As for [`check`](Self::check).
     pub fn peek_n<'k>(&self, key: impl Into<Key<'k>>, cost: u64) -> Result<(), Denied> {
-        self.ledger.peek(&self.request(key.into(), cost))
+        self.compiled.peek(&self.request(key.into(), cost))
     }
 
     /// Where `key` stands against each limit that keeps state.
     pub fn usage<'k>(&self, key: impl Into<Key<'k>>) -> Usage {
-        self.ledger.usage_for(&self.request(key.into(), 1))
+        self.compiled.usage_for(&self.request(key.into(), 1))
     }
 
     /// Every key that has usage to remember, in no order. It runs beside traffic and blocks none;
     /// a key that is stored or reclaimed meanwhile may be left out, or come twice.
     pub fn keys(&self) -> impl Iterator<Item = (KeyBuf, Usage)> + Send + use<> {
-        Arc::clone(&self.ledger).keys(self.subject())
+        Arc::clone(&self.compiled).keys(self.subject())
     }
 
     /// The `count` keys that use most of a limit, heaviest first. It reads every key.
@@ -156,7 +158,7 @@ impl Limiter {
     ///
     /// If no limit that keeps state has that [name](Limit::named).
     pub fn heaviest(&self, limit: &str, count: usize) -> Result<Vec<(KeyBuf, Status)>, Error> {
-        self.ledger.heaviest(limit, count)
+        self.compiled.heaviest(limit, count)
     }
 
     /// Frees `amount` of the stock that `key` holds, or all of it if that is less.
@@ -170,7 +172,7 @@ impl Limiter {
         key: impl Into<Key<'k>>,
         amount: u64,
     ) -> Result<(), Error> {
-        self.ledger.release(limit, KeyBuf::new(key), amount)
+        self.compiled.release(limit, KeyBuf::new(key), amount)
     }
 
     /// Sets the stock that `key` holds, as after a recount. It may be over the max.
@@ -184,7 +186,7 @@ impl Limiter {
         key: impl Into<Key<'k>>,
         held: u64,
     ) -> Result<(), Error> {
-        self.ledger.set_stock(limit, KeyBuf::new(key), held)
+        self.compiled.set_stock(limit, KeyBuf::new(key), held)
     }
 
     /// Forgets the usage of one limit by `key`. Grants from before give nothing back to it.
@@ -193,23 +195,23 @@ impl Limiter {
     ///
     /// If no limit that keeps state has that [name](Limit::named).
     pub fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.ledger.reset(limit, KeyBuf::new(key))
+        self.compiled.reset(limit, KeyBuf::new(key))
     }
 
     /// Like [`reset`](Self::reset), for every limit that counts per key.
     pub fn reset_key<'k>(&self, key: impl Into<Key<'k>>) {
-        self.ledger.reset_key(self.subject(), KeyBuf::new(key));
+        self.compiled.reset_key(self.subject(), KeyBuf::new(key));
     }
 
     /// The keys and memory in use and, if they are [counted](Options::statistics), the decisions.
     pub fn stats(&self) -> Stats {
-        self.ledger.stats()
+        self.compiled.stats()
     }
 }
 
 impl fmt::Debug for Limiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let limits: Vec<_> = self.ledger.terms().limits.iter().map(|spec| spec.name).collect();
+        let limits: Vec<_> = self.compiled.terms().limits.iter().map(|spec| spec.name).collect();
         f.debug_struct("Limiter").field("limits", &limits).finish_non_exhaustive()
     }
 }

@@ -6,7 +6,8 @@ use super::index::Index;
 use super::route::{self, Router};
 use super::{BucketSpec, Policy, PolicyBuilder, Spec, Terms, capacity, settings};
 use super::{DEFAULT, GLOBAL, KEY, REQUESTS};
-use crate::limit::{Kind, Limit, Period};
+use crate::error::Error;
+use crate::limit::{Counting, Kind, Limit, Period};
 use crate::name::Name;
 use std::collections::{HashMap, HashSet};
 use std::iter::once;
@@ -24,7 +25,7 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
     });
     let checked = checked.collect::<Result<Vec<_>, _>>()?;
 
-    let subjects = once(plans_by).chain(draft.limits.iter().filter_map(subject_of));
+    let subjects = once(plans_by).chain(draft.limits.iter().flat_map(subjects_of));
     let subject_index = Index::distinct("subject", subjects);
     let unit_index =
         Index::distinct("unit", once(REQUESTS).chain(draft.limits.iter().map(unit_of)));
@@ -45,20 +46,33 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
     let http = HttpSpec::new(&draft.http, &limit_index).at("http")?;
 
     // Interned names stay for the life of the process, so none is until the policy is known good.
-    let (subjects, units) = (subject_index.intern()?, unit_index.intern()?);
+    let (mut subjects, units) = (subject_index.intern()?, unit_index.intern()?);
+    let mut secret: Vec<Name> = secret.into_iter().map(|place| subjects[place]).collect();
     let mut limits = Vec::with_capacity(checked.len());
     for ((limit, name), (shape, allowances)) in
         draft.limits.iter().zip(limit_index.intern()?).zip(checked)
     {
-        let subject = subject_of(limit).map(|subject| subject_index.find(subject)).transpose()?;
+        let parts = subjects_of(limit).map(|subject| Ok(subjects[subject_index.find(subject)?]));
+        let mut parts = parts.collect::<Result<Vec<Name>, Error>>()?;
+        let subject = if parts.len() > 1 { Some(Name::combination(&parts)?) } else { parts.pop() };
+        if let Some(combination) =
+            subject.filter(|name| !parts.is_empty() && !subjects.contains(name))
+        {
+            subjects.push(combination);
+            secret.extend(parts.iter().any(|part| secret.contains(part)).then_some(combination));
+        }
+        let usually = if limit.kind == Kind::Stock { Counting::Success } else { Counting::All };
         limits.push(Spec {
             name,
             label: limit.label.clone().unwrap_or_else(|| name.to_string()),
-            subject: subject.map(|place| subjects[place]),
+            subject,
+            parts,
             unit: units[unit_index.find(unit_of(limit))?],
             shape,
             allowances,
-            refund_on_failure: limit.refund_on_failure.unwrap_or(limit.kind == Kind::Stock),
+            anchor: limit.anchor,
+            lockout: settings::lockout(limit)?,
+            counting: limit.counting.unwrap_or(usually),
             shadow: limit.shadow,
         });
     }
@@ -66,7 +80,7 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
     Ok(Policy(Arc::new(Terms {
         plans: plan_index.intern()?,
         plans_by: subjects[0],
-        secret: secret.into_iter().map(|place| subjects[place]).collect(),
+        secret,
         limits,
         buckets: buckets.map(|(name, limits)| BucketSpec { name, limits }).collect(),
         default_bucket,
@@ -118,6 +132,7 @@ pub(super) fn limit_names(limits: &[Limit]) -> Vec<String> {
             Some(Period::Day) => "daily",
             Some(Period::Week) => "weekly",
             Some(Period::Month) => "monthly",
+            Some(Period::Year) => "yearly",
             None => limit.kind.keyword(),
         };
         let count = counts.entry(stem).or_insert(0_usize);
@@ -132,9 +147,12 @@ pub(super) fn limit_names(limits: &[Limit]) -> Vec<String> {
     limits.iter().map(|limit| limit.name.clone().unwrap_or_else(|| default_name(limit))).collect()
 }
 
-fn subject_of(limit: &Limit) -> Option<&str> {
-    let subject = limit.per.as_deref().map_or(KEY, |subject| keyword_or_name(subject, KEY));
-    (limit.kind != Kind::Size && !subject.eq_ignore_ascii_case(GLOBAL)).then_some(subject)
+/// None for a limit that needs no value.
+fn subjects_of(limit: &Limit) -> impl Iterator<Item = &str> {
+    let given = limit.per.iter().flatten().map(|subject| keyword_or_name(subject, KEY));
+    given
+        .chain(limit.per.is_none().then_some(KEY))
+        .filter(|subject| limit.kind != Kind::Size && !subject.eq_ignore_ascii_case(GLOBAL))
 }
 
 fn unit_of(limit: &Limit) -> &str {

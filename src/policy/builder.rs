@@ -120,12 +120,11 @@ impl Policy {
 
 /// A setting of `limit` that a `Limiter` cannot honour.
 fn engine_only(limit: &Limit) -> Option<&'static str> {
-    let differs = |setting: &Option<String>, from: &str| {
-        setting.as_ref().is_some_and(|text| !text.eq_ignore_ascii_case(from))
-    };
+    let is_other =
+        |subject: &String| ![KEY, GLOBAL].iter().any(|own| subject.eq_ignore_ascii_case(own));
     let settings = [
-        ("per", differs(&limit.per, KEY) && differs(&limit.per, GLOBAL)),
-        ("unit", differs(&limit.unit, REQUESTS)),
+        ("per", limit.per.iter().flatten().any(is_other)),
+        ("unit", limit.unit.as_ref().is_some_and(|unit| !unit.eq_ignore_ascii_case(REQUESTS))),
         ("max_for", !limit.max.plans.is_empty()),
         ("burst_for", !limit.burst.plans.is_empty()),
         ("every_for", !limit.every.plans.is_empty()),

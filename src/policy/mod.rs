@@ -20,7 +20,7 @@ pub use builder::PolicyBuilder;
 pub use http::{Denial, Http, Json, Reset};
 pub use route::Route;
 pub(crate) use route::Routed;
-pub(crate) use spec::{Allowance, Boost, Shape, Spec};
+pub(crate) use spec::{Allowance, Boost, Ending, Shape, Spec};
 
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
@@ -50,12 +50,12 @@ pub(crate) struct Terms {
     /// Never empty; the first is the default.
     pub(crate) plans: Vec<Name>,
     pub(crate) plans_by: Name,
-    /// Subjects whose values must never be shown or stored in the clear.
+    /// Subjects whose values must never be shown or stored in the clear, and their combinations.
     pub(crate) secret: Vec<Name>,
     pub(crate) limits: Vec<Spec>,
     pub(crate) buckets: Vec<BucketSpec>,
     pub(crate) default_bucket: usize,
-    /// Every subject in use, once each: `plans_by`, then those of the limits.
+    /// Every subject in use, once each: `plans_by`, then those of the limits, then combinations.
     pub(crate) subjects: Vec<Name>,
     /// Every unit in use, once each: `requests`, then those of the limits. Routes cost no other.
     pub(crate) units: Vec<Name>,

@@ -3,10 +3,12 @@
 use super::duration::Brief;
 use super::fault::{Fault, Locate};
 use super::index::Index;
-use super::{Allowance, Boost, Shape, Spec, capacity};
-use crate::bounds::{BOOST_TIMES, MAX_AMOUNT, MAX_COUNT, MAX_LOG, MAX_PERMITS, UNLIMITED, WINDOW};
+use super::{Allowance, Boost, GLOBAL, Shape, Spec, capacity};
+use crate::bounds::{
+    BOOST_TIMES, MAX_AMOUNT, MAX_COUNT, MAX_LOG, MAX_PARTS, MAX_PERMITS, UNLIMITED, WINDOW,
+};
 use crate::error::Error;
-use crate::limit::{Kind, Limit, PerPlan};
+use crate::limit::{Anchor, Counting, Kind, Limit, PerPlan};
 use crate::name::Name;
 use crate::zone::Zone;
 use std::ops::RangeInclusive;
@@ -21,6 +23,8 @@ pub(super) fn fits(kind: Kind, setting: &str) -> bool {
         "burst" => kind == Gcra,
         "boost" => kind == Fixed,
         "period" | "zone" => kind == Calendar,
+        "anchor" => matches!(kind, Fixed | Calendar),
+        "lockout" => matches!(kind, Gcra | SlidingLog | SlidingCounter | Fixed | Calendar),
         "every" => kind == Interval,
         "max_hold" => kind == Concurrency,
         _ => true,
@@ -30,8 +34,16 @@ pub(super) fn fits(kind: Kind, setting: &str) -> bool {
 /// Checks all of `limit` but its name, and gives it an allowance for each plan.
 pub(super) fn check(limit: &Limit, plans: &Index) -> Result<(Shape, Vec<Allowance>), Fault> {
     check_fit(limit)?;
-    if let Some(subject) = &limit.per {
-        Name::check("subject", subject).at("per")?;
+    if let Some(subjects) = &limit.per {
+        check_subjects(subjects).at("per")?;
+    }
+    check_anchor(limit).at("anchor")?;
+    lockout(limit).at("lockout")?;
+    if limit.counting == Some(Counting::Failure)
+        && matches!(limit.kind, Kind::Stock | Kind::Concurrency | Kind::Size)
+    {
+        return Err(Error::setting(format!("the kind `{}` cannot count failures", limit.kind)))
+            .at("count");
     }
     if let Some(unit) = &limit.unit {
         Name::check("unit", unit).at("unit")?;
@@ -55,6 +67,47 @@ impl Spec {
     }
 }
 
+fn check_subjects(subjects: &[String]) -> Result<(), Error> {
+    if !(1..=MAX_PARTS).contains(&subjects.len()) {
+        let count = subjects.len();
+        return Err(Error::setting(format!("`per` takes 1 to {MAX_PARTS} subjects, not {count}")));
+    }
+    for (place, subject) in subjects.iter().enumerate() {
+        Name::check("subject", subject)?;
+        if subjects[..place].iter().any(|earlier| earlier.eq_ignore_ascii_case(subject)) {
+            return Err(Error::setting(format!("`per` names `{subject}` twice")));
+        }
+        if subjects.len() > 1 && subject.eq_ignore_ascii_case(GLOBAL) {
+            return Err(Error::setting("`global` has no values to combine with other subjects"));
+        }
+    }
+    Name::check_combination(subjects)
+}
+
+fn check_anchor(limit: &Limit) -> Result<(), Error> {
+    let misfit = match (limit.anchor, limit.kind) {
+        (Some(Anchor::Billing), Kind::Fixed) => "the anchor `billing` needs the kind `calendar`",
+        (Some(Anchor::Billing), _) if limit.zone.is_some() => {
+            "billing periods are in UTC, so they cannot have a `zone`"
+        }
+        (Some(Anchor::FirstRequest), Kind::Calendar) => {
+            "the anchor `first-request` needs the kind `fixed`"
+        }
+        (Some(Anchor::FirstRequest), _) if limit.boost.is_some() => {
+            "a window that opens with the first request cannot have a `boost`"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::setting(misfit))
+}
+
+pub(super) fn lockout(limit: &Limit) -> Result<Option<u64>, Error> {
+    if limit.lockout.is_some() && limit.shadow {
+        return Err(Error::setting("a shadow limit never denies, so it cannot have a `lockout`"));
+    }
+    limit.lockout.map(|lockout| nanos("lockout", lockout, WINDOW)).transpose()
+}
+
 fn check_fit(limit: &Limit) -> Result<(), Fault> {
     let given = [
         ("max", is_set(&limit.max)),
@@ -66,6 +119,8 @@ fn check_fit(limit: &Limit) -> Result<(), Fault> {
         ("zone", limit.zone.is_some()),
         ("boost", limit.boost.is_some()),
         ("max_hold", limit.max_hold.is_some()),
+        ("anchor", limit.anchor.is_some()),
+        ("lockout", limit.lockout.is_some()),
     ];
     match given.into_iter().find(|&(setting, is_given)| is_given && !fits(limit.kind, setting)) {
         Some((setting, _)) => Err(misfit(limit.kind, setting)).at(setting),

@@ -1,6 +1,6 @@
 //! A limit once it is checked and resolved against the plans.
 
-use crate::limit::{Kind, Period};
+use crate::limit::{Anchor, Counting, Kind, Period};
 use crate::name::Name;
 use crate::zone::Zone;
 
@@ -9,13 +9,19 @@ use crate::zone::Zone;
 pub(crate) struct Spec {
     pub(crate) name: Name,
     pub(crate) label: String,
-    /// `None` for a `global` limit and for `size`, which need no value.
+    /// `None` for a `global` limit and for `size`, which need no value. A combination of subjects
+    /// has a name of its own, such as `user+ip`, and its keys are tuples.
     pub(crate) subject: Option<Name>,
+    /// The subjects of a combination, in order. Empty for any other limit.
+    pub(crate) parts: Vec<Name>,
     pub(crate) unit: Name,
     pub(crate) shape: Shape,
     /// One for each plan, in the policy's order.
     pub(crate) allowances: Vec<Allowance>,
-    pub(crate) refund_on_failure: bool,
+    /// `Billing` only on a calendar without a zone, `FirstRequest` only on a plain fixed window.
+    pub(crate) anchor: Option<Anchor>,
+    pub(crate) lockout: Option<u64>,
+    pub(crate) counting: Counting,
     pub(crate) shadow: bool,
 }
 
@@ -85,7 +91,31 @@ impl Shape {
     }
 }
 
+/// How a grant ends. Its permits return in every case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// Nothing is known of the outcome, so every charge stays.
+    Dropped,
+    Success,
+    Failure,
+    Refund,
+}
+
 impl Spec {
+    /// Whether the limit's charge comes back when a grant ends so. Permits are not asked.
+    pub(crate) fn is_refunded_on(&self, ending: Ending) -> bool {
+        match ending {
+            Ending::Dropped => false,
+            Ending::Success => self.counting == Counting::Failure,
+            Ending::Failure => self.counting == Counting::Success,
+            Ending::Refund => true,
+        }
+    }
+
+    pub(crate) fn opens_on_first_request(&self) -> bool {
+        self.anchor == Some(Anchor::FirstRequest)
+    }
+
     /// Whether usage counted under `earlier` carries over to this limit.
     pub(crate) fn continues(&self, earlier: &Self) -> bool {
         self.name == earlier.name
@@ -93,5 +123,6 @@ impl Spec {
             && self.shape.kind() == earlier.shape.kind()
             && self.shape.window() == earlier.shape.window()
             && self.shape.period() == earlier.shape.period()
+            && self.opens_on_first_request() == earlier.opens_on_first_request()
     }
 }

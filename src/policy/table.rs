@@ -92,7 +92,7 @@ fn notes(limit: &Spec) -> String {
         Shape::Concurrency { max_hold: Some(hold) } => Some(format!("held up to {}", brief(*hold))),
         _ => None,
     };
-    let success = limit.refund_on_failure.then_some("counts successes");
+    let success = limit.is_refunded_on(super::Ending::Failure).then_some("counts successes");
     let notes = [of_kind.as_deref(), success, limit.shadow.then_some("shadow")];
     notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -192,7 +192,7 @@ fn reclaiming() {
         };
         let meanwhile = |(limiter, admitted): &(Limiter, std::sync::Mutex<[u64; 2]>)| {
             decide_on(limiter, 0);
-            if limiter.ledger.stores()[0].1.find(&crate::KeyBuf::new(1)).is_some() {
+            if limiter.compiled.stores()[0].1.find(&crate::KeyBuf::new(1)).is_some() {
                 drop(limiter.check(1).unwrap());
                 admitted.lock().unwrap()[0] = 1;
             }

@@ -4,7 +4,7 @@
 //! `scripts/seed-bugs` shows that each can fail.
 
 use super::{MINUTE, admits_in_a_batch, limiter, used};
-use crate::ledger::{Outcome, Trip};
+use crate::decide::{Outcome, Trip};
 use crate::{KeyBuf, Limit, Limiter};
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -62,7 +62,7 @@ fn admits(key: u64) -> impl Fn(&Limiter) -> bool + Copy {
 /// The known key's part of a check. If both threads went on to insert, loom would not finish.
 fn admits_if_stored(key: u64) -> impl Fn(&Limiter) -> bool {
     move |limiter| {
-        let lane = limiter.ledger.programs[0].lane.as_ref().unwrap();
+        let lane = limiter.compiled.buckets[0].lane.as_ref().unwrap();
         lane.store.find(&KeyBuf::new(key)).is_some_and(|record| {
             let (trip, now) = (Trip { record, plan: 0, cost: 1 }, lane.now());
             (lane.is_bare_rate && lane.pass::<1, 0>(trip, now, true).is_ok())

@@ -5,52 +5,52 @@ use super::call::{Lower, OnPlan, Order, Owner, Part, Time, max_for_script};
 use super::connection::CHANGE;
 use crate::bounds::MAX_TIME;
 use crate::clock::unix_nanos;
+use crate::decide::{CompiledPolicy, Plan, Subject};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Ledger, Plan, Subject};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 /// Plans, overrides and stock of single keys, as on [`crate::Engine`]. Each is one call to Redis,
 /// and fails as its namesake does, or if Redis does not answer.
 impl Engine {
-    fn ledger(&self) -> Arc<Ledger> {
-        Arc::clone(&self.node.local.ledger())
+    fn compiled(&self) -> Arc<CompiledPolicy> {
+        Arc::clone(&self.node.local.compiled())
     }
 
-    /// `more` is checked against the ledger, and gives further fields for the script.
+    /// `more` is checked against the compiled policy, and gives further fields for the script.
     async fn edit(
         &self,
         limit: &str,
         key: KeyBuf,
         change: &str,
         cost: u64,
-        more: impl FnOnce(&Ledger, usize) -> Result<String, Error>,
+        more: impl FnOnce(&CompiledPolicy, usize) -> Result<String, Error>,
     ) -> Result<(), Error> {
-        let ledger = self.ledger();
-        let limit = ledger.stateful(limit)?.0.index;
-        let owner = Some(Owner::new(&ledger, ledger.terms().limits[limit].subject, key));
+        let compiled = self.compiled();
+        let limit = compiled.stateful(limit)?.0.index;
+        let owner = Some(Owner::new(&compiled, compiled.terms().limits[limit].subject, key));
         let mut part = Part { limit, owner, cost, more: String::new() }.changing(change, cost);
-        part.more += &more(&ledger, limit)?;
-        self.node.change(&ledger, 0, &[part], "").await
+        part.more += &more(&compiled, limit)?;
+        self.node.change(&compiled, 0, &[part], "").await
     }
 
     async fn edit_assignment(&self, key: KeyBuf, plan: Option<(Plan, u64)>) -> Result<(), Error> {
-        let ledger = self.ledger();
+        let compiled = self.compiled();
         let name = plan.map_or(Ok("."), |(plan, _)| {
-            ledger.policy.plan_named(plan.0.text()).map(|_| plan.0.text())
+            compiled.policy.plan_named(plan.0.text()).map(|_| plan.0.text())
         })?;
         let fields = format!(
             r#""assign":"{}","from":[{}],"#,
             Lower(name),
             Time(plan.map_or(0, |(_, from)| from))
         );
-        let owner = Owner::new(&ledger, Some(ledger.terms().plans_by), key);
+        let owner = Owner::new(&compiled, Some(compiled.terms().plans_by), key);
         let assigned = self
             .node
             .run(
                 &CHANGE,
-                &ledger,
+                &compiled,
                 OnPlan::AssignedTo(owner),
                 &[],
                 Order { grant: "", fields: &fields },
@@ -93,8 +93,8 @@ impl Engine {
             max_for_script(max),
             Time(until.map_or(MAX_TIME, unix_nanos))
         );
-        self.edit(limit, KeyBuf::new(key), "override", 0, |ledger, limit| {
-            ledger.terms().limits[limit].check_max(max).map(|()| fields)
+        self.edit(limit, KeyBuf::new(key), "override", 0, |compiled, limit| {
+            compiled.terms().limits[limit].check_max(max).map(|()| fields)
         })
         .await
     }
@@ -115,8 +115,8 @@ impl Engine {
         key: impl Into<Key<'k>>,
         amount: u64,
     ) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "release", amount, |ledger, _| {
-            ledger.stock(limit, 0).map(|_| String::new())
+        self.edit(limit, KeyBuf::new(key), "release", amount, |compiled, _| {
+            compiled.stock(limit, 0).map(|_| String::new())
         })
         .await
     }
@@ -128,8 +128,8 @@ impl Engine {
         key: impl Into<Key<'k>>,
         held: u64,
     ) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "set", held, |ledger, _| {
-            ledger.stock(limit, held).map(|_| String::new())
+        self.edit(limit, KeyBuf::new(key), "set", held, |compiled, _| {
+            compiled.stock(limit, held).map(|_| String::new())
         })
         .await
     }
@@ -147,6 +147,6 @@ impl Engine {
     ) -> Result<(), Error> {
         let job = self.job_of_key(None, subject, KeyBuf::new(key));
         let parts: Vec<Part> = job.parts.iter().map(|part| part.changing("reset", 0)).collect();
-        self.node.change(&job.ledger, 0, &parts, "").await
+        self.node.change(&job.compiled, 0, &parts, "").await
     }
 }

@@ -1,10 +1,10 @@
 //! The same tower layer, over Redis.
 
 use super::{Engine, Grant};
+use crate::decide::{Ending, Settlement, Usage};
 use crate::error::Error;
 use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held, Voice};
 use crate::http::{Caller, SharedGrant};
-use crate::ledger::{Ending, Settlement, Usage};
 use crate::policy::Policy;
 use std::time::Duration;
 
@@ -12,14 +12,14 @@ impl Backend for Engine {}
 
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let (ledger, tab) = caller.with_request(method, path, |request| self.open(request));
+        let (compiled, charge) = caller.with_request(method, path, |request| self.open(request));
         let shared = |grant| Admitted::Shared(SharedGrant::new(grant, voice));
-        match self.pay(&ledger, &tab) {
-            Ok(at) => Decision::Now(Ok(shared(Grant::leased(&self.node, ledger, tab, at)))),
+        match self.pay(&compiled, &charge) {
+            Ok(at) => Decision::Now(Ok(shared(Grant::leased(&self.node, compiled, charge, at)))),
             Err(is_leased) => {
                 let engine = self.clone();
                 Decision::Later(Box::pin(async move {
-                    Self::decide(&engine, ledger, tab, is_leased).await.map(shared)
+                    Self::decide(&engine, compiled, charge, is_leased).await.map(shared)
                 }))
             }
         }

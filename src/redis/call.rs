@@ -4,8 +4,8 @@
 
 use crate::algorithm::calendar;
 use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::decide::CompiledPolicy;
 use crate::key::KeyBuf;
-use crate::ledger::Ledger;
 use crate::limit::Period;
 use crate::name::Name;
 use crate::policy::{Allowance, Shape, Spec};
@@ -19,8 +19,11 @@ pub(super) const SECOND: u64 = 1_000_000_000;
 pub(super) struct Owner(Option<Name>, pub(super) KeyBuf);
 
 impl Owner {
-    pub(super) fn new(ledger: &Ledger, subject: Option<Name>, key: KeyBuf) -> Self {
-        Self(subject, if subject.is_some() { ledger.shown(subject, key) } else { KeyBuf::NOTHING })
+    pub(super) fn new(compiled: &CompiledPolicy, subject: Option<Name>, key: KeyBuf) -> Self {
+        Self(
+            subject,
+            if subject.is_some() { compiled.shown(subject, key) } else { KeyBuf::NOTHING },
+        )
     }
 
     /// The start of its keys. The braces choose the slot, so no byte of a value is left as one.
@@ -91,6 +94,7 @@ fn state_key(stem: &str, spec: &Spec) -> String {
         (_, Some(Period::Day)) => key += ":day",
         (_, Some(Period::Week)) => key += ":week",
         (_, Some(Period::Month)) => key += ":month",
+        (_, Some(Period::Year)) => key += ":year",
         (None, None) => {}
     }
     key
@@ -121,13 +125,13 @@ impl Call {
     /// server's time.
     pub(super) fn new(
         prefix: &str,
-        ledger: &Ledger,
+        compiled: &CompiledPolicy,
         plan: OnPlan,
         parts: &[&Part],
         Order { grant, fields }: Order<'_>,
         second: u64,
     ) -> Self {
-        let terms = ledger.terms();
+        let terms = compiled.terms();
         let assignee = match plan {
             OnPlan::AssignedTo(owner) => Some(owner),
             OnPlan::Known(_) => None,

@@ -2,9 +2,9 @@
 
 use super::call::{OnPlan, Owner};
 use super::exact::Job;
+use crate::decide::Usage;
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
-use crate::ledger::Usage;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::time::Duration;
@@ -50,11 +50,11 @@ impl Denials {
         let mut candidates =
             job.parts.iter().filter_map(|part| known.get(&part.owner?.1)).flatten().peekable();
         candidates.peek()?;
-        let (now, request) = (job.ledger.shared.timer.now().elapsed, Signature::of(job));
+        let (now, request) = (job.compiled.shared.timer.now().elapsed, Signature::of(job));
         let is_it = |known: &&Known| {
             now < known.until
                 && known.request == request
-                && std::sync::Arc::ptr_eq(&known.usage.policy.0, &job.ledger.policy.0)
+                && std::sync::Arc::ptr_eq(&known.usage.policy.0, &job.compiled.policy.0)
         };
         let Known { denied, usage, at, .. } = candidates.find(is_it)?;
         let (passed, mut usage) = (now.saturating_sub(*at), usage.clone());
@@ -80,7 +80,7 @@ impl Denials {
         time: Duration,
     ) {
         let is_denier =
-            |limit: usize| Some(job.ledger.terms().limits[limit].name.text()) == denied.limit();
+            |limit: usize| Some(job.compiled.terms().limits[limit].name.text()) == denied.limit();
         let owner = job.parts.iter().find(|part| is_denier(part.limit)).and_then(|part| part.owner);
         let Some(owner) =
             owner.or(job.parts.iter().find_map(|part| part.owner)).filter(|_| !time.is_zero())
@@ -89,7 +89,7 @@ impl Denials {
         };
         let until =
             asked_at + denied.retry_after().map_or(time, |wait| wait.min(time)).as_nanos() as u64;
-        let at = job.ledger.shared.timer.now().elapsed;
+        let at = job.compiled.shared.timer.now().elapsed;
         let mut known = self.0.lock();
         if known.len() >= MAX_KEYS {
             known.clear();

@@ -6,10 +6,12 @@ use super::grant::Changes;
 use super::lease::Paid;
 use super::node::Node;
 use super::{Grant, Options, Outage};
+use crate::decide::{
+    self, Bucket, Charge, CompiledPolicy, Plan, PolicyRef, Request, Stats, Subject, Unit, Usage,
+};
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{self, Bucket, Hold, Ledger, Plan, Request, Stats, Subject, Tab, Unit, Usage};
 use crate::policy::Policy;
 use std::borrow::Borrow;
 use std::fmt;
@@ -86,12 +88,13 @@ impl Engine {
         self.node.local.plan(name)
     }
 
-    /// A box costs less than moving a tab in and out of futures.
+    /// A box costs less than moving a charge in and out of futures.
     #[inline]
-    pub(super) fn open(&self, request: &Request<'_>) -> (Arc<Ledger>, Box<Tab>) {
-        let (ledger, mut tab) = (Arc::clone(&self.node.local.ledger()), Box::<Tab>::default());
-        ledger.open(request, &mut tab);
-        (ledger, tab)
+    pub(super) fn open(&self, request: &Request<'_>) -> (Arc<CompiledPolicy>, Box<Charge>) {
+        let (compiled, mut charge) =
+            (Arc::clone(&self.node.local.compiled()), Box::<Charge>::default());
+        compiled.open(request, &mut charge);
+        (compiled, charge)
     }
 
     /// Charges every limit of the request's bucket, or none. Dropping the future leaks no permit.
@@ -103,10 +106,10 @@ impl Engine {
     #[inline]
     pub async fn check<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Grant, Denied> {
         let remote = {
-            let (ledger, tab) = self.open(request.borrow());
-            match self.pay(&ledger, &tab) {
-                Ok(at) => return Ok(Grant::leased(&self.node, ledger, tab, at)),
-                Err(is_leased) => Box::pin(self.decide(ledger, tab, is_leased)),
+            let (compiled, charge) = self.open(request.borrow());
+            match self.pay(&compiled, &charge) {
+                Ok(at) => return Ok(Grant::leased(&self.node, compiled, charge, at)),
+                Err(is_leased) => Box::pin(self.decide(compiled, charge, is_leased)),
             }
         };
         remote.await.map_err(|(denied, _)| denied)
@@ -114,17 +117,18 @@ impl Engine {
 
     /// Pays from this server's purses, and returns the wall time. If not, says whether it is leased.
     #[inline]
-    pub(super) fn pay(&self, ledger: &Arc<Ledger>, tab: &Tab) -> Result<u64, bool> {
-        let wall = ledger.shared.timer.now().wall;
-        match self.node.leases.pay(ledger, tab, wall) {
+    pub(super) fn pay(&self, compiled: &Arc<CompiledPolicy>, charge: &Charge) -> Result<u64, bool> {
+        let wall = compiled.shared.timer.now().wall;
+        match self.node.leases.pay(compiled, charge, wall) {
             Paid::NotLeased => Err(false),
             Paid::Short => Err(true),
             Paid::Yes { runs_low } => {
                 if runs_low {
-                    let (node, job) = (Arc::clone(&self.node), Job::of(Arc::clone(ledger), tab));
+                    let (node, job) =
+                        (Arc::clone(&self.node), Job::of(Arc::clone(compiled), charge));
                     self.node.spawn(async move { node.refill(&job, true).await });
                 }
-                ledger.programs[tab.bucket]
+                compiled.buckets[charge.bucket]
                     .counters
                     .iter()
                     .for_each(|counters| counters.admitted(0));
@@ -135,11 +139,11 @@ impl Engine {
 
     pub(super) async fn decide(
         &self,
-        ledger: Arc<Ledger>,
-        tab: Box<Tab>,
+        compiled: Arc<CompiledPolicy>,
+        charge: Box<Charge>,
         is_leased: bool,
     ) -> Verdict {
-        let job = Job::of(Arc::clone(&ledger), &tab);
+        let job = Job::of(Arc::clone(&compiled), &charge);
         if let Some(known) = job
             .is_complete()
             .err()
@@ -152,42 +156,42 @@ impl Engine {
             match self.node.refill(&job, false).await {
                 Ok(true) => {}
                 Ok(false) => break,
-                Err(_) => return self.without_redis(job, tab),
+                Err(_) => return self.without_redis(job, charge),
             }
-            if let Ok(at) = self.pay(&ledger, &tab) {
-                return Ok(Grant::leased(&self.node, ledger, tab, at));
+            if let Ok(at) = self.pay(&compiled, &charge) {
+                return Ok(Grant::leased(&self.node, compiled, charge, at));
             }
         }
-        if ledger.programs[tab.bucket].permits == 0 && !self.node.spans_slots(&job) {
-            return self.exactly(job, tab).await;
+        if compiled.buckets[charge.bucket].permits == 0 && !self.node.spans_slots(&job) {
+            return self.exactly(job, charge).await;
         }
         // A task outlives a caller who hangs up. It undoes a denied request's earlier slots, or drops
         // the grant, which returns its permits.
         let (engine, unanswered) = (self.clone(), job.usage(&job.unanswered()));
-        let decided = self.node.spawn(async move { engine.exactly(job, tab).await });
+        let decided = self.node.spawn(async move { engine.exactly(job, charge).await });
         decided.await.unwrap_or(Err((Denied::because(Reason::Unavailable), unanswered)))
     }
 
-    async fn exactly(&self, job: Job, tab: Box<Tab>) -> Verdict {
+    async fn exactly(&self, job: Job, charge: Box<Charge>) -> Verdict {
         let (node, id, asked_at) =
-            (&self.node, self.node.courier.next_id(), job.ledger.shared.timer.now().elapsed);
+            (&self.node, self.node.courier.next_id(), job.compiled.shared.timer.now().elapsed);
         let answer = match node.may_try() {
             _ if job.parts.is_empty() && matches!(job.plan, OnPlan::Known(_)) => {
                 Ok(job.unanswered())
             }
             // A call that was not answered may still run, and this one follows it.
             Ok(()) => node.decide(&job, Some(&id)).await.inspect_err(|_| {
-                Changes::of(&job.ledger, 0, job.leaving(), &id).spawn(node);
+                Changes::of(&job.compiled, 0, job.leaving(), &id).spawn(node);
             }),
             Err(error) => Err(error),
         };
-        let Ok(answer) = answer else { return self.without_redis(job, tab) };
+        let Ok(answer) = answer else { return self.without_redis(job, charge) };
         if let (OnPlan::AssignedTo(owner), Outage::LocalShare(_)) =
             (job.plan, node.options().outage)
         {
             // The local share has to know the plans when Redis cannot say.
-            let plan = (answer.plan > 0).then(|| (job.ledger.terms().plans[answer.plan].id(), 0));
-            drop(job.ledger.assign(owner.1, plan));
+            let plan = (answer.plan > 0).then(|| (job.compiled.terms().plans[answer.plan].id(), 0));
+            drop(job.compiled.assign(owner.1, plan));
         }
         if let Some(denied) = job.denial(&answer) {
             let usage = job.usage(&answer);
@@ -195,32 +199,33 @@ impl Engine {
             return counted(&job, Err((denied, usage)));
         }
         let shadowed = job.usage(&answer).shadowed;
-        job.ledger.programs[tab.bucket]
+        job.compiled.buckets[charge.bucket]
             .counters
             .iter()
             .for_each(|counters| counters.admitted(shadowed));
-        Ok(Grant::exact(node, id, job, tab, answer))
+        Ok(Grant::exact(node, id, job, charge, answer))
     }
 
-    fn without_redis(&self, job: Job, mut tab: Box<Tab>) -> Verdict {
-        let (node, ledger, answer) = (&self.node, Arc::clone(&job.ledger), job.unanswered());
+    fn without_redis(&self, job: Job, mut charge: Box<Charge>) -> Verdict {
+        let (node, compiled, answer) = (&self.node, Arc::clone(&job.compiled), job.unanswered());
         node.unavailable.fetch_add(1, Relaxed);
         match node.options().outage {
             Outage::Deny if !job.parts.is_empty() => {
                 counted(&job, Err((Denied::because(Reason::Unavailable), job.usage(&answer))))
             }
             Outage::Deny | Outage::Admit => {
-                ledger.programs[tab.bucket]
+                compiled.buckets[charge.bucket]
                     .counters
                     .iter()
                     .for_each(|counters| counters.admitted(0));
-                Ok(Grant::exact(node, String::new(), job, tab, answer))
+                Ok(Grant::exact(node, String::new(), job, charge, answer))
             }
-            Outage::LocalShare(_) => match ledger.check(&mut tab) {
-                Ok(()) => {
-                    Ok(Grant::locally(node, ledger::Grant::admitted(Hold::Borrowed(&ledger), *tab)))
-                }
-                Err(denied) => Err((denied, ledger.usage_of_grant(&tab))),
+            Outage::LocalShare(_) => match compiled.check(&mut charge) {
+                Ok(()) => Ok(Grant::locally(
+                    node,
+                    decide::Grant::admitted(PolicyRef::Borrowed(&compiled), *charge),
+                )),
+                Err(denied) => Err((denied, compiled.usage_of_grant(&charge))),
             },
         }
     }
@@ -232,14 +237,14 @@ impl Engine {
     ///
     /// As for [`check`](Self::check).
     pub async fn peek<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<(), Denied> {
-        let (ledger, mut tab) = self.open(request.borrow());
-        let job = Job::of(ledger, &tab);
+        let (compiled, mut charge) = self.open(request.borrow());
+        let job = Job::of(compiled, &charge);
         job.is_complete()?;
         match (self.node.decide(&job, None).await, self.node.options().outage) {
             (Ok(answer), _) => job.denial(&answer).map_or(Ok(()), Err),
             (Err(_), Outage::Deny) => Err(Denied::because(Reason::Unavailable)),
             (Err(_), Outage::Admit) => Ok(()),
-            (Err(_), Outage::LocalShare(_)) => job.ledger.peek_tab(&mut tab),
+            (Err(_), Outage::LocalShare(_)) => job.compiled.peek_tab(&mut charge),
         }
     }
 
@@ -253,8 +258,8 @@ impl Engine {
     ///
     /// If Redis does not answer.
     pub async fn usage_for<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Usage, Error> {
-        let (ledger, tab) = self.open(request.borrow());
-        self.read(Job::of(ledger, &tab)).await
+        let (compiled, charge) = self.open(request.borrow());
+        self.read(Job::of(compiled, &charge)).await
     }
 
     /// See [`crate::Engine::usage`].
@@ -286,9 +291,9 @@ impl Engine {
 
     /// Every limit that counts per `subject`.
     pub(super) fn job_of_key(&self, plan: Option<Plan>, subject: Subject, key: KeyBuf) -> Job {
-        let ledger = Arc::clone(&self.node.local.ledger());
-        let terms = ledger.terms();
-        let owner = |name| Owner::new(&ledger, Some(name), key);
+        let compiled = Arc::clone(&self.node.local.compiled());
+        let terms = compiled.terms();
+        let owner = |name| Owner::new(&compiled, Some(name), key);
         let limits = terms.limits.iter().enumerate().filter_map(|(limit, spec)| {
             Some((limit, spec.subject.filter(|name| name.id() == subject.0)?))
         });
@@ -300,11 +305,11 @@ impl Engine {
                 more: String::new(),
             })
             .collect();
-        let plan = match ledger.plan_of(plan) {
+        let plan = match compiled.plan_of(plan) {
             None if subject.0 == terms.plans_by.id() => OnPlan::AssignedTo(owner(terms.plans_by)),
             named => OnPlan::Known(named.unwrap_or(0)),
         };
-        Job::new(ledger, None, plan, parts)
+        Job::new(compiled, None, plan, parts)
     }
 
     /// This server's decisions. The keys and the memory are those of its local share.
@@ -325,7 +330,7 @@ impl Engine {
 /// Counts a denial.
 fn counted(job: &Job, verdict: Verdict) -> Verdict {
     if let (Err((denied, _)), Some(bucket)) = (&verdict, job.bucket) {
-        job.ledger.programs[bucket].count_denial(*denied);
+        job.compiled.buckets[bucket].count_denial(*denied);
     }
     verdict
 }

@@ -5,19 +5,19 @@ use super::connection::DECIDE;
 use super::node::Node;
 use super::reply::{self, Reading};
 use crate::algorithm::Rule;
+use crate::decide::{Charge, CompiledPolicy, Usage};
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
-use crate::ledger::{Ledger, Tab, Usage};
 use crate::limit::Kind;
 use crate::name::Name;
 use crate::status::Status;
 use crate::store::{Setback, Verdict};
 use std::sync::Arc;
 
-/// A request, resolved against one ledger.
+/// A request, resolved against one compiled policy.
 #[derive(Clone)]
 pub(super) struct Job {
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) compiled: Arc<CompiledPolicy>,
     pub(super) bucket: Option<usize>,
     pub(super) plan: OnPlan,
     /// The limits that have a cost and a key, in order.
@@ -60,43 +60,46 @@ impl Part {
 
 impl Job {
     pub(super) fn new(
-        ledger: Arc<Ledger>,
+        compiled: Arc<CompiledPolicy>,
         bucket: Option<usize>,
         plan: OnPlan,
         parts: Vec<Part>,
     ) -> Self {
-        Self { ledger, bucket, plan, parts, unkeyed: 0, missing: None }
+        Self { compiled, bucket, plan, parts, unkeyed: 0, missing: None }
     }
 
-    pub(super) fn of(ledger: Arc<Ledger>, tab: &Tab) -> Self {
-        let (program, terms) = (&ledger.programs[tab.bucket], ledger.terms());
+    pub(super) fn of(compiled: Arc<CompiledPolicy>, charge: &Charge) -> Self {
+        let (program, terms) = (&compiled.buckets[charge.bucket], compiled.terms());
         let assignee = program
             .subjects
             .iter()
             .position(|&(subject, _)| subject == Some(terms.plans_by))
-            .and_then(|place| tab.keys[place]);
-        let plan = match (tab.named_plan, assignee.filter(|_| terms.plans.len() > 1)) {
-            (None, Some(key)) => OnPlan::AssignedTo(Owner::new(&ledger, Some(terms.plans_by), key)),
+            .and_then(|place| charge.keys[place]);
+        let plan = match (charge.named_plan, assignee.filter(|_| terms.plans.len() > 1)) {
+            (None, Some(key)) => {
+                OnPlan::AssignedTo(Owner::new(&compiled, Some(terms.plans_by), key))
+            }
             (named, _) => OnPlan::Known(named.unwrap_or(0)),
         };
         let (mut parts, mut unkeyed, mut missing) = (Vec::new(), 0, None);
         for (place, step) in
-            program.steps.iter().enumerate().filter(|(_, step)| tab.cost_of(step) > 0)
+            program.steps.iter().enumerate().filter(|(_, step)| charge.cost_of(step) > 0)
         {
-            let subject = terms.limits[step.meter.index].subject;
-            let owner = tab.key_of(program, step).map(|&key| Owner::new(&ledger, subject, key));
-            match (owner.is_none() && step.meter.site.is_some(), step.shadow) {
+            let subject = terms.limits[step.limit.index].subject;
+            let owner =
+                charge.key_of(program, step).map(|&key| Owner::new(&compiled, subject, key));
+            match (owner.is_none() && step.limit.site.is_some(), step.shadow) {
                 (true, true) => unkeyed |= 1 << place,
                 (true, false) => missing = missing.or(subject),
                 (false, _) => parts.push(Part {
-                    limit: step.meter.index,
+                    limit: step.limit.index,
                     owner,
-                    cost: tab.cost_of(step),
+                    cost: charge.cost_of(step),
                     more: String::new(),
                 }),
             }
         }
-        Self { unkeyed, missing, ..Self::new(ledger, Some(tab.bucket), plan, parts) }
+        Self { unkeyed, missing, ..Self::new(compiled, Some(charge.bucket), plan, parts) }
     }
 
     pub(super) fn is_complete(&self) -> Result<(), Denied> {
@@ -106,18 +109,19 @@ impl Job {
 
     /// Returns whichever permits it may have taken.
     pub(super) fn leaving(&self) -> Vec<Part> {
-        let is_permit =
-            |part: &&Part| self.ledger.terms().limits[part.limit].shape.kind() == Kind::Concurrency;
+        let is_permit = |part: &&Part| {
+            self.compiled.terms().limits[part.limit].shape.kind() == Kind::Concurrency
+        };
         self.parts.iter().filter(is_permit).map(|part| part.changing("leave", 0)).collect()
     }
 
     /// A limit's place in the bucket.
     pub(super) fn step_of(&self, limit: usize) -> Option<usize> {
-        self.ledger.terms().buckets[self.bucket?].limits.iter().position(|&known| known == limit)
+        self.compiled.terms().buckets[self.bucket?].limits.iter().position(|&known| known == limit)
     }
 
     pub(super) fn denial(&self, answer: &Answer) -> Option<Denied> {
-        let (limits, mut verdict) = (&self.ledger.terms().limits, Verdict::default());
+        let (limits, mut verdict) = (&self.compiled.terms().limits, Verdict::default());
         for (place, (part, reading)) in self.parts.iter().zip(&answer.readings).enumerate() {
             if let Some(refusal) = reading.refusal.filter(|_| !limits[part.limit].shadow) {
                 verdict.add(place, place, &reading.rule, refusal);
@@ -133,7 +137,7 @@ impl Job {
 
     /// With no readings, it has the bucket and the plan alone.
     pub(super) fn usage(&self, answer: &Answer) -> Usage {
-        let (limits, mut shadowed) = (&self.ledger.terms().limits, self.unkeyed);
+        let (limits, mut shadowed) = (&self.compiled.terms().limits, self.unkeyed);
         let mut statuses = Vec::with_capacity(self.parts.len());
         for (part, reading) in self.parts.iter().zip(&answer.readings) {
             let spec = &limits[part.limit];
@@ -151,7 +155,7 @@ impl Job {
             }));
         }
         Usage {
-            policy: self.ledger.policy.clone(),
+            policy: self.compiled.policy.clone(),
             bucket: self.bucket,
             plan: answer.plan,
             statuses,
@@ -179,7 +183,7 @@ impl Node {
         let decided = self.visit_slots(job, grant, &mut readings).await;
         let is_refused = |(part, reading): (&Part, &Option<Reading>)| {
             reading.as_ref().is_some_and(|reading| {
-                reading.refusal.is_some() && !job.ledger.terms().limits[part.limit].shadow
+                reading.refusal.is_some() && !job.compiled.terms().limits[part.limit].shadow
             })
         };
         if let Some(grant) =
@@ -194,7 +198,7 @@ impl Node {
                 })
                 .collect();
             if !undoing.is_empty() {
-                self.change(&job.ledger, 0, &undoing, grant).await?;
+                self.change(&job.compiled, 0, &undoing, grant).await?;
                 // What was read of the slots that are undone no longer holds.
                 let mut again = vec![None; readings.len()];
                 if decided.is_ok() && self.visit_slots(job, None, &mut again).await.is_ok() {
@@ -216,7 +220,7 @@ impl Node {
         grant: Option<&str>,
         readings: &mut [Option<Reading>],
     ) -> Result<usize, Error> {
-        let (ledger, mut plan) = (&*job.ledger, job.plan);
+        let (compiled, mut plan) = (&*job.compiled, job.plan);
         let assignee = if let OnPlan::AssignedTo(owner) = plan { Some(owner) } else { None };
         let mut order =
             grant.map(|grant| Order { grant, fields: r#""charge":true,"# }).unwrap_or_default();
@@ -225,17 +229,17 @@ impl Node {
                 continue;
             }
             let parts: Vec<&Part> = places.iter().map(|&place| &job.parts[place]).collect();
-            let reply = self.run(&DECIDE, ledger, plan, &parts, order).await?;
+            let reply = self.run(&DECIDE, compiled, plan, &parts, order).await?;
             let mut lines = reply.split('\n');
             let (wall, assigned) = reply::head(lines.next().unwrap_or_default())?;
             let known = if let OnPlan::Known(known) = plan {
                 known
             } else {
-                assigned.min(ledger.terms().plans.len() - 1)
+                assigned.min(compiled.terms().plans.len() - 1)
             };
             plan = OnPlan::Known(known);
             for place in places {
-                let spec = &ledger.terms().limits[job.parts[place].limit];
+                let spec = &compiled.terms().limits[job.parts[place].limit];
                 let reading = readings[place].insert(Reading::of(lines.next(), spec, known, wall)?);
                 if reading.refusal.is_some() && !spec.shadow {
                     order = Order::default();

@@ -5,8 +5,8 @@ use super::connection::failed;
 use super::exact::{Answer, Job};
 use super::node::Node;
 use crate::algorithm::Rule;
+use crate::decide::{Charge, CompiledPolicy, Ending, Holding, Settlement, Unit, Usage};
 use crate::error::Error;
-use crate::ledger::{Ending, Holding, Ledger, Settlement, Tab, Unit, Usage};
 use crate::policy::{Shape, Spec};
 use std::fmt;
 use std::sync::Arc;
@@ -25,20 +25,20 @@ pub struct Grant {
 enum Paid {
     /// From this server's purses at this wall time. `open` has a bit for each step not yet settled.
     Leased {
-        ledger: Arc<Ledger>,
-        tab: Box<Tab>,
+        compiled: Arc<CompiledPolicy>,
+        charge: Box<Charge>,
         at: u64,
         open: u64,
     },
     Exact(Box<Exact>),
     /// From the local share.
-    Locally(Holding<'static, Box<Tab>>),
+    Locally(Holding<'static, Box<Charge>>),
 }
 
 struct Exact {
     id: String,
     job: Job,
-    tab: Box<Tab>,
+    charge: Box<Charge>,
     /// A reading that is still `charged` can be given back.
     answer: Answer,
     /// Elapsed time.
@@ -47,24 +47,29 @@ struct Exact {
 
 /// What an ending asks of Redis.
 #[derive(Default)]
-pub(super) struct Changes(Option<(Arc<Ledger>, usize, Vec<Part>, String)>);
+pub(super) struct Changes(Option<(Arc<CompiledPolicy>, usize, Vec<Part>, String)>);
 
 impl Changes {
     /// Sends them from a task, which outlives its caller. If that fails the charges stay, and the
     /// permits' leases end by themselves.
     pub(super) fn spawn(self, node: &Arc<Node>) -> Option<JoinHandle<Result<(), Error>>> {
-        let ((ledger, plan, parts, grant), sender) = (self.0?, Arc::clone(node));
-        Some(node.spawn(async move { sender.change(&ledger, plan, &parts, &grant).await }))
+        let ((compiled, plan, parts, grant), sender) = (self.0?, Arc::clone(node));
+        Some(node.spawn(async move { sender.change(&compiled, plan, &parts, &grant).await }))
     }
 
-    pub(super) fn of(ledger: &Arc<Ledger>, plan: usize, parts: Vec<Part>, grant: &str) -> Self {
-        Self((!parts.is_empty()).then(|| (Arc::clone(ledger), plan, parts, grant.to_owned())))
+    pub(super) fn of(
+        compiled: &Arc<CompiledPolicy>,
+        plan: usize,
+        parts: Vec<Part>,
+        grant: &str,
+    ) -> Self {
+        Self((!parts.is_empty()).then(|| (Arc::clone(compiled), plan, parts, grant.to_owned())))
     }
 
     fn and(self, other: Self) -> Self {
         match (self.0, other.0) {
-            (Some((ledger, plan, parts, grant)), Some((_, _, more, _))) => {
-                Self(Some((ledger, plan, [parts, more].concat(), grant)))
+            (Some((compiled, plan, parts, grant)), Some((_, _, more, _))) => {
+                Self(Some((compiled, plan, [parts, more].concat(), grant)))
             }
             (one, other) => Self(one.or(other)),
         }
@@ -81,8 +86,13 @@ enum Fate {
 
 impl Grant {
     #[inline]
-    pub(super) fn leased(node: &Arc<Node>, ledger: Arc<Ledger>, tab: Box<Tab>, at: u64) -> Self {
-        Self { node: Arc::clone(node), paid: Paid::Leased { ledger, tab, at, open: u64::MAX } }
+    pub(super) fn leased(
+        node: &Arc<Node>,
+        compiled: Arc<CompiledPolicy>,
+        charge: Box<Charge>,
+        at: u64,
+    ) -> Self {
+        Self { node: Arc::clone(node), paid: Paid::Leased { compiled, charge, at, open: u64::MAX } }
     }
 
     pub(super) fn locally(node: &Arc<Node>, mut grant: crate::Grant<'_>) -> Self {
@@ -94,13 +104,15 @@ impl Grant {
         node: &Arc<Node>,
         id: String,
         job: Job,
-        tab: Box<Tab>,
+        charge: Box<Charge>,
         answer: Answer,
     ) -> Self {
-        let exact = Exact { id, at: job.ledger.shared.timer.now().elapsed, job, tab, answer };
+        let exact = Exact { id, at: job.compiled.shared.timer.now().elapsed, job, charge, answer };
         let permits: Vec<Part> = exact.permits().map(|part| part.changing("renew", 0)).collect();
         if !permits.is_empty() {
-            node.permits.lock().insert(exact.id.clone(), (Arc::clone(&exact.job.ledger), permits));
+            node.permits
+                .lock()
+                .insert(exact.id.clone(), (Arc::clone(&exact.job.compiled), permits));
         }
         Self { node: Arc::clone(node), paid: Paid::Exact(Box::new(exact)) }
     }
@@ -124,7 +136,7 @@ impl Grant {
                     .filter(|(_, reading)| reading.charged)
                 {
                     let (Fate::Settled(real), false) = (
-                        fate(&job.ledger.terms().limits[part.limit]),
+                        fate(&job.compiled.terms().limits[part.limit]),
                         matches!(reading.rule, Rule::Permits { .. }),
                     ) else {
                         continue;
@@ -139,22 +151,22 @@ impl Grant {
                     }
                     reading.charged = false;
                 }
-                Changes::of(&job.ledger, answer.plan, parts, id)
+                Changes::of(&job.compiled, answer.plan, parts, id)
             }
-            Paid::Leased { ledger, tab, at, open } => {
+            Paid::Leased { compiled, charge, at, open } => {
                 let (job, program) =
-                    (Job::of(Arc::clone(ledger), tab), &ledger.programs[tab.bucket]);
+                    (Job::of(Arc::clone(compiled), charge), &compiled.buckets[charge.bucket]);
                 for part in &job.parts {
                     let place = job.step_of(part.limit).filter(|&place| *open >> place & 1 == 1);
                     let (Some(place), Fate::Settled(real)) =
-                        (place, fate(&ledger.terms().limits[part.limit]))
+                        (place, fate(&compiled.terms().limits[part.limit]))
                     else {
                         continue;
                     };
                     let step = &program.steps[place];
                     self.node.leases.put_back(
                         step,
-                        tab.key_of(program, step),
+                        charge.key_of(program, step),
                         part.cost.saturating_sub(real),
                         *at,
                     );
@@ -163,7 +175,7 @@ impl Grant {
                     );
                     *open &= !(1 << place);
                 }
-                Changes::of(ledger, self.node.leases.answer(&job).plan, parts, "")
+                Changes::of(compiled, self.node.leases.answer(&job).plan, parts, "")
             }
         }
     }
@@ -175,7 +187,7 @@ impl Grant {
         }
         self.resolve(|spec| match ending {
             Ending::Refund => Fate::Settled(0),
-            Ending::Failure if spec.refund_on_failure => Fate::Settled(0),
+            _ if spec.is_refunded_on(ending) => Fate::Settled(0),
             _ => Fate::Open,
         })
     }
@@ -184,8 +196,8 @@ impl Grant {
     pub(super) fn adjust(&mut self, settlement: &Settlement) -> Result<Changes, Error> {
         match &mut self.paid {
             Paid::Locally(grant) => grant.adjust(settlement)?,
-            Paid::Exact(exact) => exact.tab.can_settle(settlement)?,
-            Paid::Leased { tab, .. } => tab.can_settle(settlement)?,
+            Paid::Exact(exact) => exact.charge.can_settle(settlement)?,
+            Paid::Leased { charge, .. } => charge.can_settle(settlement)?,
         }
         Ok(self.resolve(|spec| {
             settlement
@@ -203,7 +215,7 @@ impl Grant {
             self.node.permits.lock().remove(&exact.id);
             exact.answer.readings.iter_mut().for_each(|reading| reading.charged = false);
         }
-        Changes::of(&exact.job.ledger, exact.answer.plan, parts, &exact.id)
+        Changes::of(&exact.job.compiled, exact.answer.plan, parts, &exact.id)
     }
 
     async fn end(mut self, changes: Changes) -> Result<(), Error> {
@@ -274,8 +286,8 @@ impl Grant {
         match &self.paid {
             Paid::Exact(exact) => exact.job.usage(&exact.answer),
             Paid::Locally(grant) => grant.usage(),
-            Paid::Leased { ledger, tab, .. } => {
-                let job = Job::of(Arc::clone(ledger), tab);
+            Paid::Leased { compiled, charge, .. } => {
+                let job = Job::of(Arc::clone(compiled), charge);
                 job.usage(&self.node.leases.answer(&job))
             }
         }
@@ -293,13 +305,13 @@ impl Grant {
             Paid::Locally(grant) => return grant.time_left(),
             Paid::Leased { .. } => return None,
         };
-        let ledger = &exact.job.ledger;
-        let max_hold = |part: &Part| match &ledger.terms().limits[part.limit] {
+        let compiled = &exact.job.compiled;
+        let max_hold = |part: &Part| match &compiled.terms().limits[part.limit] {
             Spec { shape: Shape::Concurrency { max_hold }, shadow: false, .. } => *max_hold,
             _ => None,
         };
         let deadline = exact.at + exact.permits().filter_map(max_hold).min()?;
-        Some(Duration::from_nanos(deadline.saturating_sub(ledger.shared.timer.now().elapsed)))
+        Some(Duration::from_nanos(deadline.saturating_sub(compiled.shared.timer.now().elapsed)))
     }
 }
 

@@ -9,9 +9,9 @@ use super::node::Node;
 use super::reply::Reading;
 use crate::algorithm::Rule;
 use crate::algorithm::window::{Schedule, Tally};
+use crate::decide::{Charge, CompiledPolicy, Step};
 use crate::error::Error;
 use crate::key::KeyBuf;
-use crate::ledger::{Ledger, Step, Tab};
 use crate::name::NameId;
 use crate::policy::{Policy, Shape};
 use crate::store::{Format, Record, Stop, Store};
@@ -44,7 +44,7 @@ struct Account {
     fetched_at: u64,
     /// The wall time at which the purse was last started afresh.
     started_at: u64,
-    last: Option<(Arc<Ledger>, usize, Part, Reading)>,
+    last: Option<(Arc<CompiledPolicy>, usize, Part, Reading)>,
 }
 
 /// What came of trying to pay for a request here.
@@ -91,14 +91,14 @@ impl Leases {
 
     /// Takes the costs of every step from their purses, or none. It takes no lock.
     #[inline]
-    pub(super) fn pay(&self, ledger: &Ledger, tab: &Tab, wall: u64) -> Paid {
-        let program = &ledger.programs[tab.bucket];
-        let steps = || program.steps.iter().filter(|step| tab.cost_of(step) > 0);
+    pub(super) fn pay(&self, compiled: &CompiledPolicy, charge: &Charge, wall: u64) -> Paid {
+        let program = &compiled.buckets[charge.bucket];
+        let steps = || program.steps.iter().filter(|step| charge.cost_of(step) > 0);
         let purse =
-            |step: &Step| Some((self.purses_of(step.name.id())?, tab.key_of(program, step)?));
+            |step: &Step| Some((self.purses_of(step.name.id())?, charge.key_of(program, step)?));
         let is_leased = |step: &Step| {
             !step.shadow
-                && matches!(step.meter.rules[0], Rule::Gcra(_) | Rule::Window { .. })
+                && matches!(step.limit.rules[0], Rule::Gcra(_) | Rule::Window { .. })
                 && purse(step).is_some()
         };
         if self.purses.is_empty() || !steps().all(is_leased) {
@@ -107,12 +107,17 @@ impl Leases {
         let mut runs_low = false;
         for (paid, step) in steps().enumerate() {
             match purse(step)
-                .and_then(|(store, key)| Self::take(store, key, tab.cost_of(step), wall))
+                .and_then(|(store, key)| Self::take(store, key, charge.cost_of(step), wall))
             {
                 Some(low) => runs_low |= low,
                 None => {
                     steps().take(paid).for_each(|step| {
-                        self.put_back(step, tab.key_of(program, step), tab.cost_of(step), wall)
+                        self.put_back(
+                            step,
+                            charge.key_of(program, step),
+                            charge.cost_of(step),
+                            wall,
+                        )
                     });
                     return Paid::Short;
                 }
@@ -173,7 +178,7 @@ impl Leases {
 
     /// The last readings of a job's limits, less what is still in this server's purses.
     pub(super) fn answer(&self, job: &Job) -> Answer {
-        let (accounts, now) = (self.accounts.lock(), job.ledger.shared.timer.now());
+        let (accounts, now) = (self.accounts.lock(), job.compiled.shared.timer.now());
         let mut answer = job.unanswered();
         for part in &job.parts {
             let name @ (limit, key) = name_of(job, part);
@@ -188,7 +193,7 @@ impl Leases {
                 gauge.reset = gauge.reset.map(|reset| reset.saturating_sub(passed));
             }
             reading.wall += passed;
-            answer.plan = plan.min(job.ledger.terms().plans.len() - 1);
+            answer.plan = plan.min(job.compiled.terms().plans.len() - 1);
             answer.readings.push(reading);
         }
         answer
@@ -197,7 +202,7 @@ impl Leases {
 
 fn name_of(job: &Job, part: &Part) -> (NameId, KeyBuf) {
     (
-        job.ledger.terms().limits[part.limit].name.id(),
+        job.compiled.terms().limits[part.limit].name.id(),
         part.owner.map_or(KeyBuf::NOTHING, |owner| owner.1),
     )
 }
@@ -211,7 +216,7 @@ impl Node {
             let fetching =
                 Arc::clone(&self.leases.accounts.lock().entry(name).or_default().fetching);
             let _fetching = fetching.lock().await;
-            let asked = job.ledger.shared.timer.now();
+            let asked = job.compiled.shared.timer.now();
             let (units, low) = self.leases.units(limit, &key, asked.wall);
             if units >= if ahead { low } else { part.cost } {
                 continue;
@@ -229,7 +234,7 @@ impl Node {
                 more: format!(r#","block":{}"#, block.min(MAX_BLOCK)),
                 ..part.clone()
             };
-            let block_job = Job::new(Arc::clone(&job.ledger), None, job.plan, vec![part.clone()]);
+            let block_job = Job::new(Arc::clone(&job.compiled), None, job.plan, vec![part.clone()]);
             let Answer { plan, mut readings } = self.decide(&block_job, Some("")).await?;
             let Some(reading) =
                 readings.pop().filter(|reading| reading.charged && reading.cost <= MAX_BLOCK)
@@ -262,22 +267,22 @@ impl Node {
             if self
                 .leases
                 .purses_of(limit)
-                .is_none_or(|store| store.write(&key, &job.ledger.shared.timer, fill).is_err())
+                .is_none_or(|store| store.write(&key, &job.compiled.shared.timer, fill).is_err())
             {
                 return Ok(false);
             }
             if !continues {
-                account.started_at = job.ledger.shared.timer.now().wall;
+                account.started_at = job.compiled.shared.timer.now().wall;
             }
             (account.block, account.fetched_at) = (reading.cost, asked.elapsed);
-            account.last = Some((Arc::clone(&job.ledger), plan, part, reading));
+            account.last = Some((Arc::clone(&job.compiled), plan, part, reading));
         }
         Ok(true)
     }
 
     /// Gives Redis back what is left in the purses that have had no block for a while.
     pub(super) async fn return_leases(self: Arc<Self>) {
-        let now = self.local.ledger().shared.timer.now().elapsed;
+        let now = self.local.compiled().shared.timer.now().elapsed;
         // A return that fails leaves the units spent, which is the safe side.
         drop(self.return_leases_before(now.saturating_sub(HOLD)).await);
     }
@@ -294,7 +299,7 @@ impl Node {
             }
             !is_due(account)
         });
-        for ((ledger, plan, part, reading), left) in
+        for ((compiled, plan, part, reading), left) in
             returns.into_iter().filter(|(_, left)| *left > 0)
         {
             let parts: Vec<Part> = part
@@ -302,7 +307,7 @@ impl Node {
                 .map(|refund| refund.with("block"))
                 .into_iter()
                 .collect();
-            self.change(&ledger, plan, &parts, "").await?;
+            self.change(&compiled, plan, &parts, "").await?;
         }
         Ok(())
     }

@@ -6,8 +6,8 @@ use super::courier::Courier;
 use super::denials::Denials;
 use super::lease::Leases;
 use super::{Options, Outage};
+use crate::decide::CompiledPolicy;
 use crate::error::Error;
-use crate::ledger::Ledger;
 use crate::policy::Policy;
 use parking_lot::Mutex;
 use std::collections::HashMap;
@@ -27,7 +27,7 @@ struct Health {
     next_probe: Option<Instant>,
 }
 
-type Renewal = (Arc<Ledger>, Vec<Part>);
+type Renewal = (Arc<CompiledPolicy>, Vec<Part>);
 
 pub(super) struct Node {
     pub(super) courier: Arc<Courier>,
@@ -101,15 +101,15 @@ impl Node {
     pub(super) async fn run(
         &self,
         script: &Script,
-        ledger: &Ledger,
+        compiled: &CompiledPolicy,
         plan: OnPlan,
         parts: &[&Part],
         order: Order<'_>,
     ) -> Result<String, Error> {
-        let second = ledger.shared.timer.now().wall / SECOND;
+        let second = compiled.shared.timer.now().wall / SECOND;
         let send = async || {
             let second = second.saturating_add_signed(self.skew.load(Relaxed));
-            let call = Call::new(&self.options().prefix, ledger, plan, parts, order, second);
+            let call = Call::new(&self.options().prefix, compiled, plan, parts, order, second);
             self.courier.ask(script, call).await
         };
         let mut reply = send().await;
@@ -164,7 +164,7 @@ impl Node {
     /// Runs the changing script, in every slot even if one fails.
     pub(super) async fn change(
         &self,
-        ledger: &Ledger,
+        compiled: &CompiledPolicy,
         plan: usize,
         parts: &[Part],
         grant: &str,
@@ -173,7 +173,7 @@ impl Node {
         for places in self.by_slot(parts, None).into_iter().filter(|places| !places.is_empty()) {
             let parts: Vec<&Part> = places.iter().map(|&place| &parts[place]).collect();
             let changed = self
-                .run(&CHANGE, ledger, OnPlan::Known(plan), &parts, Order { grant, fields: "" })
+                .run(&CHANGE, compiled, OnPlan::Known(plan), &parts, Order { grant, fields: "" })
                 .await;
             outcome = outcome.and(changed.map(drop));
         }
@@ -185,9 +185,9 @@ impl Node {
     async fn renew_permits(self: Arc<Self>) {
         let permits = self.permits.lock().clone();
         let mut renewals = tokio::task::JoinSet::new();
-        for (grant, (ledger, parts)) in permits {
+        for (grant, (compiled, parts)) in permits {
             let node = Arc::clone(&self);
-            renewals.spawn(async move { node.change(&ledger, 0, &parts, &grant).await });
+            renewals.spawn(async move { node.change(&compiled, 0, &parts, &grant).await });
         }
         while renewals.join_next().await.is_some() {}
     }

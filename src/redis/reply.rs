@@ -6,8 +6,8 @@ use crate::algorithm::gcra::{self, Level};
 use crate::algorithm::window::Tally;
 use crate::algorithm::{Eras, Now, Refusal, Rule, count::Count, interval, sliding_counter};
 use crate::bounds::{MAX_AMOUNT, MAX_COUNT, MAX_TIME, UNLIMITED};
+use crate::decide::rule_of;
 use crate::error::Error;
-use crate::ledger::rule_of;
 use crate::policy::{Allowance, Spec};
 use crate::status::Gauge;
 

@@ -2,9 +2,9 @@
 
 use super::restore::restore;
 use super::{Restored, Saver, file, save};
+use crate::decide::{CompiledPolicy, Options};
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ledger, Options};
 use crate::limit::Limit;
 use crate::limiter::Limiter;
 use crate::policy::Policy;
@@ -18,18 +18,18 @@ fn restore_file(
     options: Options,
     reloads: bool,
     path: &Path,
-) -> Result<(Ledger, Restored), Error> {
+) -> Result<(CompiledPolicy, Restored), Error> {
     options.validate()?;
     match file::open(path)? {
         Some(mut file) => {
             restore(policy, options, reloads, &mut file).map_err(|error| error.in_file(path))
         }
-        None => Ok((Ledger::new(policy, options, reloads)?, Restored::default())),
+        None => Ok((CompiledPolicy::new(policy, options, reloads)?, Restored::default())),
     }
 }
 
 macro_rules! snapshots {
-    ($door:ident, $terms:ident: $type:ty => $policy:expr, reloads: $reloads:literal, |$self:ident| $ledger:expr) => {
+    ($door:ident, $terms:ident: $type:ty => $policy:expr, reloads: $reloads:literal, |$self:ident| $compiled:expr) => {
         /// Snapshots, with the `snapshot` feature. See [the module](crate::snapshot).
         impl $door {
             /// Writes a snapshot while requests go on, and blocks none. Everything charged before
@@ -39,7 +39,7 @@ macro_rules! snapshots {
             ///
             /// If the writer fails.
             pub fn save(&$self, mut writer: impl Write) -> Result<(), Error> {
-                save::save(&$ledger, &mut writer)
+                save::save(&$compiled, &mut writer)
             }
 
             /// Like [`save`](Self::save), to a file that only its owner can read. A crash at any
@@ -50,7 +50,7 @@ macro_rules! snapshots {
             /// If the file cannot be written, or one is there that is not a whole snapshot which
             /// this release can read. That file is left as it is.
             pub fn save_file(&$self, path: impl AsRef<Path>) -> Result<(), Error> {
-                file::save(|| $ledger, path.as_ref())
+                file::save(|| $compiled, path.as_ref())
             }
 
             /// Saves to a file now, then on a thread `every` so often, and when the saver is stopped
@@ -71,8 +71,8 @@ macro_rules! snapshots {
             ///
             /// If a setting is bad, or the snapshot is truncated, corrupt or from a newer release.
             pub fn restore($terms: $type, options: Options, mut reader: impl Read) -> Result<(Self, Restored), Error> {
-                let (ledger, restored) = restore($policy, options, $reloads, &mut reader)?;
-                Ok((Self::over(ledger), restored))
+                let (compiled, restored) = restore($policy, options, $reloads, &mut reader)?;
+                Ok((Self::over(compiled), restored))
             }
 
             /// Like [`restore`](Self::restore), from a file. If there is none yet, it starts empty.
@@ -81,12 +81,12 @@ macro_rules! snapshots {
             ///
             /// As for [`restore`](Self::restore), or if the file cannot be read.
             pub fn restore_file($terms: $type, options: Options, path: impl AsRef<Path>) -> Result<(Self, Restored), Error> {
-                let (ledger, restored) = restore_file($policy, options, $reloads, path.as_ref())?;
-                Ok((Self::over(ledger), restored))
+                let (compiled, restored) = restore_file($policy, options, $reloads, path.as_ref())?;
+                Ok((Self::over(compiled), restored))
             }
         }
     };
 }
 
-snapshots!(Engine, policy: Policy => policy, reloads: true, |self| Arc::clone(&self.ledger()));
-snapshots!(Limiter, limits: impl IntoIterator<Item = Limit> => Policy::of_limits(limits)?, reloads: false, |self| Arc::clone(&self.ledger));
+snapshots!(Engine, policy: Policy => policy, reloads: true, |self| Arc::clone(&self.compiled()));
+snapshots!(Limiter, limits: impl IntoIterator<Item = Limit> => Policy::of_limits(limits)?, reloads: false, |self| Arc::clone(&self.compiled));

@@ -2,8 +2,8 @@
 
 use super::frames::Reader;
 use super::{failed, save};
+use crate::decide::CompiledPolicy;
 use crate::error::Error;
-use crate::ledger::Ledger;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter};
@@ -57,21 +57,21 @@ pub(super) fn remove_drafts(path: &Path) {
 /// Keeps this process's saves in order, so that an older one never replaces a newer.
 static SAVING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
-/// `ledger` is asked only once it is this save's turn.
-pub(super) fn save<Held: std::ops::Deref<Target = Ledger>>(
-    ledger: impl FnOnce() -> Held,
+/// `compiled policy` is asked only once it is this save's turn.
+pub(super) fn save<Held: std::ops::Deref<Target = CompiledPolicy>>(
+    compiled: impl FnOnce() -> Held,
     path: &Path,
 ) -> Result<(), Error> {
     let _saving = SAVING.lock();
     let draft = draft_of(path);
-    let saved = check_replaceable(path).and_then(|()| replace(&ledger(), &draft, path));
+    let saved = check_replaceable(path).and_then(|()| replace(&compiled(), &draft, path));
     if saved.is_err() {
         drop(fs::remove_file(&draft));
     }
     saved.map_err(|error| error.in_file(path))
 }
 
-fn replace(ledger: &Ledger, draft: &Path, path: &Path) -> Result<(), Error> {
+fn replace(compiled: &CompiledPolicy, draft: &Path, path: &Path) -> Result<(), Error> {
     let unwritten = |error: io::Error| failed("write", &error);
     // A new file has this mode from the start, and is no link that someone left in its place.
     drop(fs::remove_file(draft));
@@ -79,7 +79,7 @@ fn replace(ledger: &Ledger, draft: &Path, path: &Path) -> Result<(), Error> {
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     let file = options.write(true).create_new(true).open(draft).map_err(unwritten)?;
-    save::save(ledger, &mut BufWriter::new(&file))?;
+    save::save(compiled, &mut BufWriter::new(&file))?;
     file.sync_all().map_err(unwritten)?;
     drop(file);
     fs::rename(draft, path).map_err(unwritten)?;

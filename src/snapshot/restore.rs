@@ -1,12 +1,12 @@
-//! Reading a snapshot into a new ledger, which is thrown away if the snapshot proves bad.
+//! Reading a snapshot into a new compiled policy, which is thrown away if the snapshot proves bad.
 
 use super::frames::Reader;
 use super::values::{self, ASSIGNMENTS, Heading, OVERRIDES};
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
+use crate::decide::{CompiledLimit, CompiledPolicy, Options, Site};
 use crate::error::{Error, ErrorKind};
 use crate::key::KeyBuf;
-use crate::ledger::{Ledger, Meter, Options, Site};
 use crate::limit::Kind;
 use crate::name::{Name, NameId};
 use crate::policy::Policy;
@@ -96,12 +96,12 @@ impl fmt::Display for Dropped {
 /// Where a saved column goes.
 enum Target<'a> {
     Site(&'a Site),
-    Overrides(&'a Meter, &'a Site),
+    Overrides(&'a CompiledLimit, &'a Site),
     Nowhere(Loss, String),
 }
 
 struct Restoring<'a> {
-    ledger: &'a Ledger,
+    compiled: &'a CompiledPolicy,
     now: Now,
     /// The snapshot's plans, and those of them that the policy has.
     plans: Vec<(String, Option<NameId>)>,
@@ -112,13 +112,13 @@ fn names(reader: &mut Reader<'_>) -> Result<Vec<String>, Error> {
     (0..reader.number(MAX_NAMES)?).map(|_| Ok(reader.text()?.to_ascii_lowercase())).collect()
 }
 
-/// `reloads` is as for `Ledger::new`.
+/// `reloads` is as for `CompiledPolicy::new`.
 pub(super) fn restore(
     policy: Policy,
     mut options: Options,
     reloads: bool,
     input: &mut dyn Read,
-) -> Result<(Ledger, Restored), Error> {
+) -> Result<(CompiledPolicy, Restored), Error> {
     let mut reader = Reader::new(input)?;
     let saved_at = SystemTime::UNIX_EPOCH + Duration::from_nanos(reader.number(MAX_TIME)?);
     // Digests cannot be turned back into keys, so these subjects go on being stored that way.
@@ -133,10 +133,10 @@ pub(super) fn restore(
     let id_of = |plan: &str| Some(policy.plan_named(plan).ok()?.0);
     let plans = names(&mut reader)?.into_iter().map(|plan| (plan.clone(), id_of(&plan))).collect();
 
-    let ledger = Ledger::new(policy, options, reloads)?;
+    let compiled = CompiledPolicy::new(policy, options, reloads)?;
     let mut restoring = Restoring {
-        ledger: &ledger,
-        now: ledger.shared.timer.now(),
+        compiled: &compiled,
+        now: compiled.shared.timer.now(),
         plans,
         dropped: BTreeMap::new(),
     };
@@ -149,17 +149,17 @@ pub(super) fn restore(
         .into_iter()
         .map(|((what, name), keys)| Dropped { what, name, keys })
         .collect();
-    let keys = ledger.stats().keys();
-    Ok((ledger, Restored { saved_at: Some(saved_at), keys, dropped }))
+    let keys = compiled.stats().keys();
+    Ok((compiled, Restored { saved_at: Some(saved_at), keys, dropped }))
 }
 
 impl<'a> Restoring<'a> {
     fn target(&self, subject: &str, heading: Heading) -> Target<'a> {
-        let (ledger, terms) = (self.ledger, self.ledger.terms());
+        let (compiled, terms) = (self.compiled, self.compiled.terms());
         let is_subject =
             |name: Option<Name>| name.map_or("", Name::text).eq_ignore_ascii_case(subject);
         if heading.role == ASSIGNMENTS {
-            let site = ledger.assignments.as_ref().filter(|_| is_subject(Some(terms.plans_by)));
+            let site = compiled.assignments.as_ref().filter(|_| is_subject(Some(terms.plans_by)));
             return site.map_or_else(
                 || Target::Nowhere(Loss::PlansBy, subject.to_ascii_lowercase()),
                 Target::Site,
@@ -169,14 +169,14 @@ impl<'a> Restoring<'a> {
             .limit(&heading.limit)
             .ok()
             .filter(|&index| Heading::of(heading.role, &terms.limits[index]) == heading);
-        match (index.map(|index| (&*ledger.meters[index], &terms.limits[index])), heading.role) {
-            (Some((meter @ Meter { site: Some(site), .. }, spec)), OVERRIDES)
+        match (index.map(|index| (&*compiled.limits[index], &terms.limits[index])), heading.role) {
+            (Some((meter @ CompiledLimit { site: Some(site), .. }, spec)), OVERRIDES)
                 if is_subject(spec.subject) =>
             {
                 Target::Overrides(meter, site)
             }
             (_, OVERRIDES) => Target::Nowhere(Loss::Overrides, heading.limit),
-            (Some((Meter { site: Some(site), .. }, spec)), _)
+            (Some((CompiledLimit { site: Some(site), .. }, spec)), _)
                 if is_subject(spec.subject) && spec.shape.kind() != Kind::Concurrency =>
             {
                 Target::Site(site)
@@ -192,7 +192,7 @@ impl<'a> Restoring<'a> {
         let targets: Vec<Target<'_>> = targets.collect::<Result<_, Error>>()?;
         while let Some(key) = values::read_key(reader)? {
             for target in &targets {
-                let (plans, first) = (self.plans.len() as u64, self.ledger.terms().plans[0].id());
+                let (plans, first) = (self.plans.len() as u64, self.compiled.terms().plans[0].id());
                 // A plan that is gone stands for the first, as it does after a reload.
                 let plan_numbered = |number: u64| {
                     let (name, plan) = &self.plans[number.checked_sub(1)? as usize];
@@ -210,24 +210,24 @@ impl<'a> Restoring<'a> {
     }
 
     fn put(&mut self, target: &Target<'_>, key: KeyBuf, value: &Saved) -> Result<(), Error> {
-        let ledger = self.ledger;
+        let compiled = self.compiled;
         let (store, column, key) = match (target, value) {
             (Target::Site(site), _) => (&*site.store, site.column(), site.store.stored_form(key)),
             (Target::Overrides(meter, site), Saved::Override(own))
-                if ledger.terms().limits[meter.index].check_max(own.max).is_ok() =>
+                if compiled.terms().limits[meter.index].check_max(own.max).is_ok() =>
             {
-                let store = ledger.overrides_of(meter);
-                (store, &store.columns()[0], ledger.key_in(meter, site, key))
+                let store = compiled.overrides_of(meter);
+                (store, &store.columns()[0], compiled.key_in(meter, site, key))
             }
             (Target::Overrides(meter, _), _) => {
                 return self.drop_one(
                     Loss::Overrides,
-                    &ledger.terms().limits[meter.index].name.text().to_ascii_lowercase(),
+                    &compiled.terms().limits[meter.index].name.text().to_ascii_lowercase(),
                 );
             }
             (Target::Nowhere(loss, name), _) => return self.drop_one(*loss, name),
         };
-        let written = store.write(&key, &ledger.shared.timer, |record| {
+        let written = store.write(&key, &compiled.shared.timer, |record| {
             store.import(column, record, value, self.now)
         });
         written.map_err(|_| {

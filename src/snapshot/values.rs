@@ -34,6 +34,7 @@ impl Heading {
             Period::Day => 1,
             Period::Week => 2,
             Period::Month => 3,
+            Period::Year => 4,
         };
         Self {
             role,

@@ -2,10 +2,10 @@
 
 use super::Wait;
 use super::waiter::{Answer, Waiter};
+use crate::decide::{Grant, PolicyRef, Request};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::key::Key;
-use crate::ledger::{Grant, Hold, Request};
 use crate::limiter::Limiter;
 use std::borrow::Borrow;
 use std::ops::ControlFlow::{Break, Continue};
@@ -21,15 +21,19 @@ impl Wake for Unpark {
     }
 }
 
-/// `ledger` gives the one in force, at each turn.
-fn on_thread<'a>(ledger: impl Fn() -> Hold<'a>, request: &Request<'_>, wait: Wait) -> Answer<'a> {
-    let mut waiter = match Waiter::arrive(ledger(), request, wait) {
+/// `compiled policy` gives the one in force, at each turn.
+fn on_thread<'a>(
+    compiled: impl Fn() -> PolicyRef<'a>,
+    request: &Request<'_>,
+    wait: Wait,
+) -> Answer<'a> {
+    let mut waiter = match Waiter::arrive(compiled(), request, wait) {
         Break(answer) => return answer,
         Continue(waiter) => waiter,
     };
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     loop {
-        match waiter.turn(ledger(), request, &waker) {
+        match waiter.turn(compiled(), request, &waker) {
             Break(answer) => return answer,
             Continue(Some(sleep)) => thread::park_timeout(sleep),
             Continue(None) => thread::park(),
@@ -39,19 +43,19 @@ fn on_thread<'a>(ledger: impl Fn() -> Hold<'a>, request: &Request<'_>, wait: Wai
 
 #[cfg(feature = "tokio")]
 async fn in_task<'a>(
-    ledger: impl Fn() -> Hold<'a>,
+    compiled: impl Fn() -> PolicyRef<'a>,
     request: &Request<'_>,
     wait: Wait,
 ) -> Answer<'a> {
     use std::task::Poll;
 
-    let mut waiter = match Waiter::arrive(ledger(), request, wait) {
+    let mut waiter = match Waiter::arrive(compiled(), request, wait) {
         Break(answer) => return answer,
         Continue(waiter) => waiter,
     };
     let mut timer = std::pin::pin!(None);
     let turns = std::future::poll_fn(|context| {
-        match waiter.turn(ledger(), request, context.waker()) {
+        match waiter.turn(compiled(), request, context.waker()) {
             Break(answer) => return Poll::Ready(answer),
             Continue(sleep) => timer.set(sleep.map(tokio::time::sleep)),
         }
@@ -88,7 +92,7 @@ impl Limiter {
         cost: u64,
         wait: Wait,
     ) -> Result<Grant<'_>, Denied> {
-        in_task(|| Hold::Borrowed(&self.ledger), &self.request(key.into(), cost), wait).await
+        in_task(|| PolicyRef::Borrowed(&self.compiled), &self.request(key.into(), cost), wait).await
     }
 
     /// Like [`check`](Self::check), but blocks the thread until its turn.
@@ -115,7 +119,7 @@ impl Limiter {
         cost: u64,
         wait: Wait,
     ) -> Result<Grant<'_>, Denied> {
-        on_thread(|| Hold::Borrowed(&self.ledger), &self.request(key.into(), cost), wait)
+        on_thread(|| PolicyRef::Borrowed(&self.compiled), &self.request(key.into(), cost), wait)
     }
 }
 
@@ -133,7 +137,7 @@ impl Engine {
         request: impl Borrow<Request<'r>>,
         wait: Wait,
     ) -> Result<Grant<'_>, Denied> {
-        in_task(|| Hold::Guard(self.ledger()), request.borrow(), wait).await
+        in_task(|| PolicyRef::Guard(self.compiled()), request.borrow(), wait).await
     }
 
     /// Like [`check`](Self::check), but blocks the thread until its turn.
@@ -146,6 +150,6 @@ impl Engine {
         request: impl Borrow<Request<'r>>,
         wait: Wait,
     ) -> Result<Grant<'_>, Denied> {
-        on_thread(|| Hold::Guard(self.ledger()), request.borrow(), wait)
+        on_thread(|| PolicyRef::Guard(self.compiled()), request.borrow(), wait)
     }
 }

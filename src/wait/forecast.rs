@@ -7,8 +7,8 @@ use super::queues::Demand;
 use crate::algorithm::{Now, Refusal, Rule};
 use crate::bounds::UNLIMITED;
 use crate::clock::Timer;
+use crate::decide::{Charge, CompiledPolicy};
 use crate::denied::Denied;
-use crate::ledger::{Ledger, Tab};
 use crate::limit::Period;
 use crate::policy::Shape;
 use crate::store::{Claim, Gone, Stop};
@@ -17,28 +17,33 @@ const HOUR: u64 = 3_600_000_000_000;
 
 /// The longest wait that any limit imposes, as the denial that it amounts to. `tab` has its plan.
 pub(super) fn soonest(
-    ledger: &Ledger,
-    tab: &Tab,
+    compiled: &CompiledPolicy,
+    charge: &Charge,
     ahead: &Demand,
     now: Now,
 ) -> Option<(u64, Denied)> {
-    let program = &ledger.programs[tab.bucket];
+    let program = &compiled.buckets[charge.bucket];
     let waits =
-        program.steps.iter().filter(|step| !step.shadow && tab.cost_of(step) > 0).filter_map(
+        program.steps.iter().filter(|step| !step.shadow && charge.cost_of(step) > 0).filter_map(
             |step| {
                 let (requests, cost) = ahead.in_unit(step.unit);
-                let shape = &ledger.terms().limits[step.meter.index].shape;
+                let shape = &compiled.terms().limits[step.limit.index].shape;
                 let wait = |claim: Claim<'_>| {
                     let total = if claim.rule.ignores_cost() {
                         u128::from(requests) + 1
                     } else {
-                        cost + u128::from(tab.cost_of(step))
+                        cost + u128::from(charge.cost_of(step))
                     };
-                    let wait = time_to_admit(claim, shape, total, now, &ledger.shared.timer)?;
+                    let wait = time_to_admit(claim, shape, total, now, &compiled.shared.timer)?;
                     Ok((u64::try_from(wait).unwrap_or(u64::MAX), claim.rule.max()))
                 };
-                let (wait, max) =
-                    ledger.inspect(&step.meter, tab.plan, tab.key_of(program, step)?, now, wait);
+                let (wait, max) = compiled.inspect(
+                    &step.limit,
+                    charge.plan,
+                    charge.key_of(program, step)?,
+                    now,
+                    wait,
+                );
                 Some((wait, Denied::refused(step.name, max, Refusal::After(wait))))
             },
         );
@@ -101,6 +106,7 @@ fn shortest(period: Period) -> u64 {
         Period::Day => 1,
         Period::Week => 7,
         Period::Month => 28,
+        Period::Year => 365,
     };
     (24 * days - 2) * HOUR
 }

@@ -1,9 +1,9 @@
 //! Who waits behind whom.
 
 use super::bells::Bells;
+use crate::decide::{Charge, CompiledPolicy, Listener, Shared};
 use crate::denied::Denied;
 use crate::key::KeyBuf;
-use crate::ledger::{Ledger, Listener, Shared, Tab};
 use crate::name::NameId;
 use parking_lot::Mutex;
 use std::any::Any;
@@ -44,9 +44,11 @@ struct Place {
 pub(super) struct Demand(BTreeMap<NameId, (u64, u128)>);
 
 impl Demand {
-    pub(super) fn of(ledger: &Ledger, tab: &Tab) -> Self {
-        let units =
-            ledger.programs[tab.bucket].steps.iter().map(|step| (step.unit, tab.cost_of(step)));
+    pub(super) fn of(compiled: &CompiledPolicy, charge: &Charge) -> Self {
+        let units = compiled.buckets[charge.bucket]
+            .steps
+            .iter()
+            .map(|step| (step.unit, charge.cost_of(step)));
         Self(
             units
                 .filter(|&(_, cost)| cost > 0)
@@ -74,8 +76,8 @@ impl Demand {
 }
 
 impl LineName {
-    pub(super) fn of(ledger: &Ledger, tab: &Tab) -> Self {
-        Self(ledger.terms().buckets[tab.bucket].name.id(), tab.keys.to_vec())
+    pub(super) fn of(compiled: &CompiledPolicy, charge: &Charge) -> Self {
+        Self(compiled.terms().buckets[charge.bucket].name.id(), charge.keys.to_vec())
     }
 }
 

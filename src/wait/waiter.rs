@@ -4,9 +4,9 @@ use super::Wait;
 use super::forecast;
 use super::queues::{Demand, LineName, Queues};
 use crate::bounds::MAX_TIME;
+use crate::decide::{Charge, CompiledPolicy, Grant, PolicyRef, Request, Shared};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
-use crate::ledger::{Grant, Hold, Ledger, Request, Shared, Tab};
 use crate::sync::SeqCst;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
@@ -35,10 +35,10 @@ fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().min(MAX_TIME.into()) as u64
 }
 
-fn opened(ledger: &Ledger, request: &Request<'_>) -> Tab {
-    let mut tab = Tab::default();
-    ledger.open(request, &mut tab);
-    tab
+fn opened(compiled: &CompiledPolicy, request: &Request<'_>) -> Charge {
+    let mut charge = Charge::default();
+    compiled.open(request, &mut charge);
+    charge
 }
 
 /// Whether time or a return can lift the denial.
@@ -47,40 +47,40 @@ fn can_lift(denied: Denied) -> bool {
 }
 
 /// A wait counts as one decision, however often it has tried.
-fn give_up<'a>(ledger: &Ledger, tab: &Tab, denied: Denied) -> Answer<'a> {
-    ledger.programs[tab.bucket].count_denial(denied);
+fn give_up<'a>(compiled: &CompiledPolicy, charge: &Charge, denied: Denied) -> Answer<'a> {
+    compiled.buckets[charge.bucket].count_denial(denied);
     Err(denied)
 }
 
 impl Waiter {
     /// Answers at once, or takes a place at the end of the request's line.
     pub(super) fn arrive<'a>(
-        hold: Hold<'a>,
+        hold: PolicyRef<'a>,
         request: &Request<'_>,
         wait: Wait,
     ) -> ControlFlow<Answer<'a>, Self> {
-        let ledger = hold.get();
-        let (shared, mut tab) = (&ledger.shared, opened(ledger, request));
+        let compiled = hold.get();
+        let (shared, mut charge) = (&compiled.shared, opened(compiled, request));
         let queues = Queues::of(shared);
-        let is_queued = |tab: &Tab| {
+        let is_queued = |charge: &Charge| {
             shared.signal.waiting.load(SeqCst) != 0
-                && queues.lines.lock().get(&LineName::of(ledger, tab)).is_some()
+                && queues.lines.lock().get(&LineName::of(compiled, charge)).is_some()
         };
         // Behind others it only looks, for a denial that no wait would lift.
-        let denied = if is_queued(&tab) {
-            ledger.peek_tab(&mut tab).err()
+        let denied = if is_queued(&charge) {
+            compiled.peek_tab(&mut charge).err()
         } else {
-            match ledger.check_uncounted(&mut tab) {
-                Ok(()) => return Break(Ok(Grant::admitted(hold, tab))),
+            match compiled.check_uncounted(&mut charge) {
+                Ok(()) => return Break(Ok(Grant::admitted(hold, charge))),
                 Err((denied, _)) => Some(denied),
             }
         };
         if let Some(denied) = denied.filter(|&denied| !can_lift(denied)) {
-            return Break(give_up(ledger, &tab, denied));
+            return Break(give_up(compiled, &charge, denied));
         }
 
         let (line, now, timeout) =
-            (LineName::of(ledger, &tab), shared.timer.now(), nanos(wait.timeout));
+            (LineName::of(compiled, &charge), shared.timer.now(), nanos(wait.timeout));
         let mut lines = queues.lines.lock();
         let ahead = lines.get(&line);
         let waiting = ahead.as_ref().map_or(0, |line| line.len());
@@ -88,18 +88,18 @@ impl Waiter {
             .or(ahead.as_ref().map(|line| line.denied))
             .unwrap_or(Denied::because(Reason::QueueFull));
         let behind_others =
-            ahead.and_then(|line| forecast::soonest(ledger, &tab, &line.demand, now));
+            ahead.and_then(|line| forecast::soonest(compiled, &charge, &line.demand, now));
         let alone = denied.retry_after().filter(|_| waiting == 0).map(|wait| (nanos(wait), denied));
         if let Some((_, denied)) = behind_others.or(alone).filter(|&(wait, _)| wait > timeout) {
-            return Break(give_up(ledger, &tab, denied));
+            return Break(give_up(compiled, &charge, denied));
         }
         if waiting >= wait.queue {
-            return Break(give_up(ledger, &tab, Denied::because(Reason::QueueFull)));
+            return Break(give_up(compiled, &charge, Denied::because(Reason::QueueFull)));
         }
         // SeqCst: pairs with the load in `Signal::freed`.
         shared.signal.waiting.fetch_add(1, SeqCst);
         Continue(Self {
-            ticket: lines.join(line.clone(), Demand::of(ledger, &tab), denied),
+            ticket: lines.join(line.clone(), Demand::of(compiled, &charge), denied),
             shared: Arc::clone(shared),
             line,
             listening: Vec::new(),
@@ -112,14 +112,14 @@ impl Waiter {
     /// Only the first in a line tries; the others sleep until it leaves.
     pub(super) fn turn<'a>(
         &mut self,
-        hold: Hold<'a>,
+        hold: PolicyRef<'a>,
         request: &Request<'_>,
         waker: &Waker,
     ) -> Turn<'a> {
-        let ledger = hold.get();
-        let (queues, timer) = (Queues::of(&ledger.shared), &ledger.shared.timer);
+        let compiled = hold.get();
+        let (queues, timer) = (Queues::of(&compiled.shared), &compiled.shared.timer);
         let moves_itself = !timer.wake_when_moved(waker);
-        let mut tab = opened(ledger, request);
+        let mut charge = opened(compiled, request);
         let place = queues
             .lines
             .lock()
@@ -130,15 +130,15 @@ impl Waiter {
         let now = timer.now().elapsed;
         let mut wake_at = if is_first { self.not_before } else { self.deadline };
         if is_first && now >= self.not_before {
-            self.listen(&tab, waker);
-            match ledger.check_uncounted(&mut tab) {
-                Ok(()) => return Break(Ok(Grant::admitted(hold, tab))),
+            self.listen(&charge, waker);
+            match compiled.check_uncounted(&mut charge) {
+                Ok(()) => return Break(Ok(Grant::admitted(hold, charge))),
                 Err((refused, _)) => denied = refused,
             }
             queues.lines.lock().get(&self.line).into_iter().for_each(|line| line.denied = denied);
             wake_at = denied.retry_after().map_or(self.deadline, |wait| now + nanos(wait));
             if !can_lift(denied) || wake_at > self.deadline {
-                return Break(give_up(ledger, &tab, denied));
+                return Break(give_up(compiled, &charge, denied));
             }
             if self.jitter > 0 && denied.retry_after().is_some() {
                 let extra = ahash::RandomState::new().hash_one(self.ticket) % (self.jitter + 1);
@@ -147,7 +147,7 @@ impl Waiter {
             }
         }
         if now >= self.deadline {
-            return Break(give_up(ledger, &tab, denied));
+            return Break(give_up(compiled, &charge, denied));
         }
         Continue(
             (moves_itself && wake_at - now < MAX_TIME / 2)
@@ -156,9 +156,9 @@ impl Waiter {
     }
 
     /// A reload can change a request's keys, and a task its waker, so each try listens afresh.
-    fn listen(&mut self, tab: &Tab, waker: &Waker) {
+    fn listen(&mut self, charge: &Charge, waker: &Waker) {
         self.stop_listening();
-        self.listening.extend(tab.keys.iter().flatten());
+        self.listening.extend(charge.keys.iter().flatten());
         self.listening
             .iter()
             .for_each(|key| Queues::of(&self.shared).bells.listen(key, self.ticket, waker));

@@ -1,10 +1,10 @@
 //! What the layer asks of whatever decides.
 
 use super::{Caller, SharedGrant};
+use crate::decide::{Charge, Ending, Grant, Holding, PolicyRef, Settlement, Usage};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::ledger::{Ending, Grant, Hold, Holding, Settlement, Tab, Usage};
 use crate::limiter::Limiter;
 use crate::policy::Policy;
 use std::fmt::Debug;
@@ -55,7 +55,7 @@ pub(crate) trait Held: Send + 'static {
     fn time_left(&self) -> Option<Duration>;
 }
 
-impl Held for Holding<'static, Box<Tab>> {
+impl Held for Holding<'static, Box<Charge>> {
     fn usage(&self) -> Usage {
         self.usage()
     }
@@ -83,7 +83,7 @@ fn decided(
     Decision::Now(match answer {
         Ok(grant) => Ok(match (!voice.shares_grant).then(|| grant.0.stub()).flatten() {
             Some(stub) => Admitted::Final(stub, voice.request_id),
-            None => Admitted::Shared(SharedGrant::new(grant.0.take::<Box<Tab>>(), voice)),
+            None => Admitted::Shared(SharedGrant::new(grant.0.take::<Box<Charge>>(), voice)),
         }),
         Err(denied) => Err((*denied, usage())),
     })
@@ -111,15 +111,15 @@ impl Decide for Limiter {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
             None => caller.with_request(method, path, |request| {
-                Grant::check(Hold::Borrowed(&self.ledger), request)
+                Grant::check(PolicyRef::Borrowed(&self.compiled), request)
             }),
         };
         decided(&mut answer, voice, || {
-            caller.with_request(method, path, |request| self.ledger.usage_for(request))
+            caller.with_request(method, path, |request| self.compiled.usage_for(request))
         })
     }
 
     fn policy(&self) -> Policy {
-        self.ledger.policy.clone()
+        self.compiled.policy.clone()
     }
 }

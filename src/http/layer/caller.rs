@@ -1,7 +1,7 @@
 //! What a server knows of a request that the layer cannot.
 
+use crate::decide::{Bucket, Plan, Request, Subject, Target, Unit};
 use crate::key::{Key, KeyBuf};
-use crate::ledger::{Bucket, Plan, Request, Subject, Target, Unit};
 use crate::name::{Name, NameId};
 use smallvec::SmallVec;
 use std::fmt;

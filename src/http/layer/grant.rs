@@ -1,11 +1,11 @@
 //! The grant that a request's handler and its response share.
 
 use super::backend::Held;
+use crate::decide::{Ending, Settlement, Stub, Unit, Usage, UsageRef};
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::http::outcome::Outcome;
 use crate::http::response::Refusals;
-use crate::ledger::{Ending, Settlement, Standing, Stub, Unit, Usage};
 use crate::sync::Mutex;
 use http::{HeaderMap, HeaderValue, Response};
 use smallvec::SmallVec;
@@ -67,11 +67,11 @@ fn text_of(request_id: &Option<HeaderValue>) -> Option<Cow<'_, str>> {
 impl Admitted {
     #[inline]
     pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
-        let mut add = |standing: Standing<'_>, request_id| {
+        let mut add = |standing: UsageRef<'_>, request_id| {
             Outcome::new(standing, None, text_of(request_id).as_deref()).add_headers(headers)
         };
         match self {
-            Self::Shared(grant) => add(grant.usage().standing(), &grant.0.voice.request_id),
+            Self::Shared(grant) => add(grant.usage().borrowed(), &grant.0.voice.request_id),
             Self::Final(stub, request_id) => {
                 stub.with_standing(|standing| add(standing, request_id))
             }

@@ -18,9 +18,9 @@ pub use service::RateLimit;
 pub use source::Source;
 
 use super::response::Refusals;
+use crate::decide::{Subject, Usage};
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
-use crate::ledger::{Subject, Usage};
 use backend::Decide;
 use grant::Voice;
 use http::request::Parts;

@@ -4,7 +4,7 @@ use super::node::Node;
 use super::{amount, duration};
 use crate::bounds::UNLIMITED;
 use crate::error::Error;
-use crate::limit::{Kind, Limit, PerPlan, Period};
+use crate::limit::{Counting, Kind, Limit, PerPlan, Period};
 use crate::policy::fault::Locate;
 use crate::policy::index::Index;
 use crate::policy::settings::{self, fits};
@@ -116,12 +116,12 @@ fn read_limit(table: Node<'_>, model: Option<&Limit>, plans: &Index) -> Result<L
 
     let word = |node: Node<'_>| Ok(Some(node.word()?.to_owned()));
     let time = |node| duration::read(node).map(Some);
-    set(&mut limit.per, per, word)?;
+    set(&mut limit.per, per, |node| Ok(Some(vec![node.word()?.to_owned()])))?;
     set(&mut limit.unit, unit, word)?;
     set(&mut limit.zone, zone, word)?;
     set(&mut limit.label, label, |node| Ok(Some(node.string()?.to_owned())))?;
-    set(&mut limit.refund_on_failure, count, |node| {
-        node.keyword("count", &[("all", Some(false)), ("success", Some(true))])
+    set(&mut limit.counting, count, |node| {
+        node.keyword("count", &[("all", Some(Counting::All)), ("success", Some(Counting::Success))])
     })?;
     set(&mut limit.shadow, shadow, Node::boolean)?;
     set(&mut limit.times, times, |node| amount::finite(node, ""))?;

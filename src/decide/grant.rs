@@ -1,17 +1,18 @@
 //! An admitted request.
 
-use super::holding::{Charges, Hold, Holding};
+use super::charge::{Charge, Settlement, bits};
+use super::holding::{Charges, Holding, PolicyRef};
 use super::lane::{Brief, LaneMark, RateBrief};
-use super::tab::{Ending, Settlement, Tab, bits};
-use super::{Ledger, Request, Unit, Usage};
+use super::{CompiledPolicy, Request, Unit, Usage};
 use crate::denied::Denied;
 use crate::error::Error;
+use crate::policy::Ending;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// An admitted request. Hold it while the work runs: its permits return when it ends.
+/// An admitted request. PolicyRef it while the work runs: its permits return when it ends.
 ///
 /// Dropping it is a success, and the charges stay. The other endings give some or all of them back.
 /// A refund goes to the window or entry that was charged, and is lost once that has expired or the
@@ -27,7 +28,7 @@ use std::time::Duration;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use = "its permits return as soon as it is dropped"]
-pub struct Grant<'a>(pub(crate) Holding<'a, Tab>);
+pub struct Grant<'a>(pub(crate) Holding<'a, Charge>);
 
 /// A grant that borrows nothing, to move into a task or a response body. See
 /// [`Grant::into_owned`].
@@ -35,39 +36,45 @@ pub type OwnedGrant = Grant<'static>;
 
 impl<'a> Grant<'a> {
     #[inline(always)]
-    pub(crate) fn brief(ledger: Hold<'a>, mark: LaneMark, brief: Brief) -> Self {
-        Self(Holding::new(ledger, Charges::Brief(brief), mark.holds_permits))
+    pub(crate) fn brief(compiled: PolicyRef<'a>, mark: LaneMark, brief: Brief) -> Self {
+        Self(Holding::new(compiled, Charges::Brief(brief), mark.holds_permits))
     }
 
     #[inline(always)]
-    pub(crate) fn rate(ledger: &'a Arc<Ledger>, brief: RateBrief) -> Self {
-        Self(Holding::new(Hold::Borrowed(ledger), Charges::Rate(brief), false))
+    pub(crate) fn rate(compiled: &'a Arc<CompiledPolicy>, brief: RateBrief) -> Self {
+        Self(Holding::new(PolicyRef::Borrowed(compiled), Charges::Rate(brief), false))
     }
 
-    /// The grant for a tab that `ledger` has just admitted.
+    /// The grant for a charge that `compiled policy` has just admitted.
     #[inline(always)]
-    pub(crate) fn admitted(ledger: Hold<'a>, mut tab: Tab) -> Self {
-        let holds_permits = tab.charged & ledger.get().programs[tab.bucket].permits != 0;
-        if ledger.get().shared.options.alerts.is_some() {
-            return Self::reviewed(ledger, &mut tab, holds_permits);
+    pub(crate) fn admitted(compiled: PolicyRef<'a>, mut charge: Charge) -> Self {
+        let holds_permits = charge.charged & compiled.get().buckets[charge.bucket].permits != 0;
+        if compiled.get().shared.options.alerts.is_some() {
+            return Self::reviewed(compiled, &mut charge, holds_permits);
         }
-        Self(Holding::new(ledger, Charges::Full(tab), holds_permits))
+        Self(Holding::new(compiled, Charges::Full(charge), holds_permits))
     }
 
     /// The grant is made first, so that its permits return even if an alert panics.
     #[inline(never)]
-    fn reviewed(ledger: Hold<'a>, tab: &mut Tab, holds_permits: bool) -> Self {
-        let holding = Holding::new(ledger, Charges::Full(std::mem::take(tab)), holds_permits);
-        holding.ledger().review_charges(&holding.tab());
+    fn reviewed(compiled: PolicyRef<'a>, charge: &mut Charge, holds_permits: bool) -> Self {
+        let holding = Holding::new(compiled, Charges::Full(std::mem::take(charge)), holds_permits);
+        holding.compiled().review_charges(&holding.charge());
         Self(holding)
     }
 
     #[inline(always)]
-    pub(crate) fn check(ledger: Hold<'a>, request: &Request<'_>) -> Result<Self, Denied> {
-        let mut tab = Tab::default();
-        ledger.get().open(request, &mut tab);
-        ledger.get().check(&mut tab)?;
-        Ok(Self::admitted(ledger, tab))
+    pub(crate) fn check(compiled: PolicyRef<'a>, request: &Request<'_>) -> Result<Self, Denied> {
+        let mut charge = Charge::default();
+        compiled.get().open(request, &mut charge);
+        compiled.get().check(&mut charge)?;
+        Ok(Self::admitted(compiled, charge))
+    }
+
+    /// Ends the grant as a success: refunds the limits that
+    /// [count failures](crate::Limit::count_failure).
+    pub fn succeed(mut self) {
+        self.0.end(Ending::Success);
     }
 
     /// Ends the grant as a failure: refunds the limits that
@@ -113,9 +120,9 @@ impl<'a> Grant<'a> {
 
     /// The [shadow](crate::Limit::shadow) limits that would have denied the request.
     pub fn shadow_denials(&self) -> impl Iterator<Item = &'static str> {
-        let tab = self.0.tab();
-        let steps = &self.0.ledger().programs[tab.bucket].steps;
-        bits(tab.shadowed).map(|step| steps[step].name.text())
+        let charge = self.0.charge();
+        let steps = &self.0.compiled().buckets[charge.bucket].steps;
+        bits(charge.shadowed).map(|step| steps[step].name.text())
     }
 
     /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
@@ -136,10 +143,10 @@ impl<'a> Grant<'a> {
 // It leaves the keys out, which may be secret.
 impl fmt::Debug for Grant<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (terms, tab) = (self.0.ledger().terms(), self.0.tab());
+        let (terms, charge) = (self.0.compiled().terms(), self.0.charge());
         f.debug_struct("Grant")
-            .field("bucket", &terms.buckets[tab.bucket].name)
-            .field("plan", &terms.plans[tab.plan])
+            .field("bucket", &terms.buckets[charge.bucket].name)
+            .field("plan", &terms.plans[charge.plan])
             .finish_non_exhaustive()
     }
 }

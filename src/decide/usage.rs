@@ -1,7 +1,7 @@
 //! Reading where keys stand.
 
-use super::tab::{Tab, bits};
-use super::{Ledger, Meter, Request};
+use super::charge::{Charge, bits};
+use super::{CompiledLimit, CompiledPolicy, Request};
 use crate::algorithm::Now;
 use crate::error::Error;
 use crate::key::KeyBuf;
@@ -52,10 +52,10 @@ impl Usage {
     }
 }
 
-/// A usage that is borrowed from its ledger and the stack.
+/// A usage that is borrowed from its compiled policy and the stack.
 #[cfg(feature = "http")]
 #[derive(Clone, Copy)]
-pub(crate) struct Standing<'a> {
+pub(crate) struct UsageRef<'a> {
     pub(crate) terms: &'a crate::policy::Terms,
     pub(crate) bucket: Option<usize>,
     pub(crate) plan: usize,
@@ -64,8 +64,8 @@ pub(crate) struct Standing<'a> {
 
 #[cfg(feature = "http")]
 impl Usage {
-    pub(crate) fn standing(&self) -> Standing<'_> {
-        Standing { terms: &self.policy.0, bucket: self.bucket, plan: self.plan, statuses: self }
+    pub(crate) fn borrowed(&self) -> UsageRef<'_> {
+        UsageRef { terms: &self.policy.0, bucket: self.bucket, plan: self.plan, statuses: self }
     }
 }
 
@@ -96,9 +96,9 @@ impl fmt::Debug for Usage {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     #[inline]
-    pub(crate) fn status(&self, meter: &Meter, gauge: Gauge, now: Now) -> Status {
+    pub(crate) fn status(&self, meter: &CompiledLimit, gauge: Gauge, now: Now) -> Status {
         let spec = self.spec(meter);
         Status {
             name: spec.name,
@@ -113,7 +113,7 @@ impl Ledger {
     #[inline]
     pub(crate) fn inspect<T>(
         &self,
-        meter: &Meter,
+        meter: &CompiledLimit,
         plan: usize,
         key: &KeyBuf,
         now: Now,
@@ -135,7 +135,7 @@ impl Ledger {
     #[inline]
     pub(super) fn status_of(
         &self,
-        meter: &Meter,
+        meter: &CompiledLimit,
         plan: usize,
         key: &KeyBuf,
         now: Now,
@@ -156,56 +156,54 @@ impl Ledger {
         .unwrap_or(0)
     }
 
-    fn usage_of_tab(&self, tab: &Tab, plan: usize, shadowed: u64, now: Now) -> Usage {
-        let program = &self.programs[tab.bucket];
+    fn usage_of_tab(&self, charge: &Charge, plan: usize, shadowed: u64, now: Now) -> Usage {
+        let program = &self.buckets[charge.bucket];
         let mut statuses = Vec::with_capacity(program.steps.len());
-        let costing = program.steps.iter().filter(|step| tab.cost_of(step) > 0);
-        statuses.extend(
-            costing.filter_map(|step| {
-                self.status_of(&step.meter, plan, tab.key_of(program, step)?, now)
-            }),
-        );
-        Usage { policy: self.policy.clone(), bucket: Some(tab.bucket), plan, statuses, shadowed }
+        let costing = program.steps.iter().filter(|step| charge.cost_of(step) > 0);
+        statuses.extend(costing.filter_map(|step| {
+            self.status_of(&step.limit, plan, charge.key_of(program, step)?, now)
+        }));
+        Usage { policy: self.policy.clone(), bucket: Some(charge.bucket), plan, statuses, shadowed }
     }
 
-    pub(crate) fn usage_of_grant(&self, tab: &Tab) -> Usage {
-        self.usage_of_tab(tab, tab.plan, tab.shadowed, self.shared.timer.now())
+    pub(crate) fn usage_of_grant(&self, charge: &Charge) -> Usage {
+        self.usage_of_tab(charge, charge.plan, charge.shadowed, self.shared.timer.now())
     }
 
     pub(crate) fn usage_for(&self, request: &Request<'_>) -> Usage {
-        let mut tab = Tab::default();
-        self.open(request, &mut tab);
-        let (program, timer) = (&self.programs[tab.bucket], &self.shared.timer);
+        let mut charge = Charge::default();
+        self.open(request, &mut charge);
+        let (program, timer) = (&self.buckets[charge.bucket], &self.shared.timer);
         let now = timer.now();
         let assigned = || {
-            let key = tab.keys[program.seats[program.assignment?.0].1].as_ref()?;
+            let key = charge.keys[program.seats[program.assignment?.0].1].as_ref()?;
             Some(self.plan_of_key(Some(self.terms().plans_by.id()), key, now.wall))
         };
-        let plan = tab.named_plan.or_else(assigned).unwrap_or(0);
+        let plan = charge.named_plan.or_else(assigned).unwrap_or(0);
         let mut shadowed = 0;
         for (index, step) in program
             .steps
             .iter()
             .enumerate()
-            .filter(|(_, step)| step.shadow && tab.cost_of(step) > 0)
+            .filter(|(_, step)| step.shadow && charge.cost_of(step) > 0)
         {
             let key = if step.seat.is_some() {
-                tab.key_of(program, step)
+                charge.key_of(program, step)
             } else {
                 Some(&KeyBuf::NOTHING)
             };
             let admits =
-                |claim: Claim<'_>| Claim { cost: tab.cost_of(step), ..claim }.admits(now, timer);
+                |claim: Claim<'_>| Claim { cost: charge.cost_of(step), ..claim }.admits(now, timer);
             shadowed |= u64::from(
-                !key.is_some_and(|key| self.inspect(&step.meter, plan, key, now, admits)),
+                !key.is_some_and(|key| self.inspect(&step.limit, plan, key, now, admits)),
             ) << index;
         }
-        self.usage_of_tab(&tab, plan, shadowed, now)
+        self.usage_of_tab(&charge, plan, shadowed, now)
     }
 
     /// The limits that count per `subject`.
-    pub(super) fn meters_of(&self, subject: NameId) -> impl Iterator<Item = &Meter> {
-        self.meters
+    pub(super) fn meters_of(&self, subject: NameId) -> impl Iterator<Item = &CompiledLimit> {
+        self.limits
             .iter()
             .map(|meter| &**meter)
             .filter(move |meter| self.spec(meter).subject.is_some_and(|per| per.id() == subject))

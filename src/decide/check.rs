@@ -1,7 +1,7 @@
-//! One request's way through a ledger: records, clock, plan, commit.
+//! One request's way through a compiled policy: records, clock, plan, commit.
 
-use super::tab::{Tab, bits};
-use super::{Ledger, Program, Request};
+use super::charge::{Charge, bits};
+use super::{CompiledBucket, CompiledPolicy, Request};
 use crate::algorithm::{Now, Receipt, Refusal, Rule};
 use crate::bounds::MAX_BUCKET_LIMITS;
 use crate::denied::{Denied, Reason};
@@ -40,24 +40,25 @@ impl Denied {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     /// Fills an empty tab with the request's bucket, costs and keys.
     #[inline(always)]
-    pub(crate) fn open(&self, request: &Request<'_>, tab: &mut Tab) {
-        self.open_routed(request, self.route(request), tab);
+    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
+        self.open_routed(request, self.route(request), charge);
     }
 
     #[inline(always)]
-    fn open_routed(&self, request: &Request<'_>, routed: Routed<'_>, tab: &mut Tab) {
-        tab.fit(&self.programs[routed.bucket], request.units(&routed));
-        tab.bucket = routed.bucket;
-        request.add_costs(&routed, &mut tab.costs);
-        tab.named_plan = self.plan_of(request.plan);
-        for &(subject, conceals) in &self.programs[tab.bucket].subjects {
+    fn open_routed(&self, request: &Request<'_>, routed: Routed<'_>, charge: &mut Charge) {
+        charge.fit(&self.buckets[routed.bucket], request.units(&routed));
+        charge.bucket = routed.bucket;
+        request.add_costs(&routed, &mut charge.costs);
+        charge.anchor = request.anchor;
+        charge.named_plan = self.plan_of(request.plan);
+        for &(subject, conceals) in &self.buckets[charge.bucket].subjects {
             let key = subject.map_or(Some(KeyBuf::NOTHING), |subject| {
                 Some(request.key_of(subject.id())?.to_buf())
             });
-            tab.keys.push(if conceals { key.map(KeyBuf::concealed) } else { key });
+            charge.keys.push(if conceals { key.map(KeyBuf::concealed) } else { key });
         }
     }
 
@@ -67,17 +68,17 @@ impl Ledger {
         &self,
         request: &Request<'_>,
         routed: Routed<'_>,
-        tab: &mut Tab,
+        charge: &mut Charge,
     ) -> Result<(), Denied> {
-        self.open_routed(request, routed, tab);
-        self.check(tab)
+        self.open_routed(request, routed, charge);
+        self.check(charge)
     }
 
     /// Decides an open tab, counts the decision, and records on the tab what was charged.
     #[inline(always)]
-    pub(crate) fn check(&self, tab: &mut Tab) -> Result<(), Denied> {
-        let counters = self.programs[tab.bucket].counters.as_deref();
-        self.check_uncounted(tab).map_err(|(denied, step)| {
+    pub(crate) fn check(&self, charge: &mut Charge) -> Result<(), Denied> {
+        let counters = self.buckets[charge.bucket].counters.as_deref();
+        self.check_uncounted(charge).map_err(|(denied, step)| {
             counters.inspect(|counters| counters.denied(step));
             denied
         })
@@ -85,35 +86,35 @@ impl Ledger {
 
     /// Like `check`, but a denial is not counted: a waiter's would be counted at every try.
     #[inline(always)]
-    pub(crate) fn check_uncounted(&self, tab: &mut Tab) -> Result<(), Refused> {
-        self.decide(tab, Intent::Check)?;
-        if let Some(counters) = &self.programs[tab.bucket].counters {
-            counters.admitted(tab.shadowed);
+    pub(crate) fn check_uncounted(&self, charge: &mut Charge) -> Result<(), Refused> {
+        self.decide(charge, Intent::Check)?;
+        if let Some(counters) = &self.buckets[charge.bucket].counters {
+            counters.admitted(charge.shadowed);
         }
         Ok(())
     }
 
     pub(crate) fn peek(&self, request: &Request<'_>) -> Result<(), Denied> {
-        let mut tab = Tab::default();
-        self.open(request, &mut tab);
-        self.peek_tab(&mut tab)
+        let mut charge = Charge::default();
+        self.open(request, &mut charge);
+        self.peek_tab(&mut charge)
     }
 
     /// Peeks at an open tab, and records its plan on it.
-    pub(crate) fn peek_tab(&self, tab: &mut Tab) -> Result<(), Denied> {
-        self.decide(tab, Intent::Peek).map_err(|(denied, _)| denied)
+    pub(crate) fn peek_tab(&self, charge: &mut Charge) -> Result<(), Denied> {
+        self.decide(charge, Intent::Peek).map_err(|(denied, _)| denied)
     }
 
     /// The plan in force, given the records of the program's seats.
     #[inline(always)]
     fn plan_in_force(
         &self,
-        program: &Program,
-        tab: &Tab,
+        program: &CompiledBucket,
+        charge: &Charge,
         records: &Records<'_>,
         wall: u64,
     ) -> Result<usize, Gone> {
-        match (tab.named_plan, program.assignment) {
+        match (charge.named_plan, program.assignment) {
             (Some(plan), _) => Ok(plan),
             (None, Some((seat, word))) => records[seat]
                 .map_or(Ok(0), |record| Ok(self.assigned_in(record, word, wall)?.unwrap_or(0))),
@@ -121,23 +122,26 @@ impl Ledger {
         }
     }
 
-    fn decide(&self, tab: &mut Tab, intent: Intent) -> Result<(), Refused> {
-        let program = &self.programs[tab.bucket];
+    fn decide(&self, charge: &mut Charge, intent: Intent) -> Result<(), Refused> {
+        let program = &self.buckets[charge.bucket];
         let timer = &self.shared.timer;
         // Seats whose new key found no room, and whose limits are passed over.
         let mut untracked = 0;
         loop {
             let mut records = Records::new();
             for (store, subject) in &program.seats {
-                records.push(tab.keys[*subject].as_ref().and_then(|key| store.find_quickly(key)));
+                records
+                    .push(charge.keys[*subject].as_ref().and_then(|key| store.find_quickly(key)));
             }
             // After the look-ups, so that the reading is no older than any record's last reclaiming.
             let now = timer.now();
-            let Ok(plan) = self.plan_in_force(program, tab, &records, now.wall) else { continue };
-            tab.plan = plan;
+            let Ok(plan) = self.plan_in_force(program, charge, &records, now.wall) else {
+                continue;
+            };
+            charge.plan = plan;
             let mut overridden = Overridden::new();
             if self.shared.has_overrides() {
-                self.find_overrides(program, tab, now, &mut overridden);
+                self.find_overrides(program, charge, now, &mut overridden);
             }
 
             let mut claims = Claims::new();
@@ -145,7 +149,7 @@ impl Ledger {
             // limit that cannot be.
             let (mut unseated, mut charged, mut shadowed) = (0_u64, 0_u64, 0_u64);
             for (index, step) in program.steps.iter().enumerate() {
-                let cost = tab.costs.of(step.unit);
+                let cost = charge.costs.of(step.unit);
                 let seated = match step.seat {
                     _ if cost == 0 => None,
                     None => Some((&self.shared.stateless, self.shared.stateless.blank())),
@@ -153,14 +157,16 @@ impl Ledger {
                         let (store, subject) = &program.seats[seat];
                         match records[seat] {
                             Some(record) => Some((&**store, record)),
-                            None if tab.keys[*subject].is_none() && !step.shadow => {
+                            None if charge.keys[*subject].is_none() && !step.shadow => {
                                 let subject = program.subjects[*subject].0.map_or("", Name::text);
                                 return Err((
                                     Denied::because(Reason::SubjectMissing(subject)),
                                     None,
                                 ));
                             }
-                            None if tab.keys[*subject].is_none() || untracked >> seat & 1 == 1 => {
+                            None if charge.keys[*subject].is_none()
+                                || untracked >> seat & 1 == 1 =>
+                            {
                                 shadowed |= u64::from(step.shadow) << index;
                                 None
                             }
@@ -177,7 +183,7 @@ impl Ledger {
                         rule: overridden
                             .iter()
                             .find(|(step, _)| *step == index)
-                            .map_or(&step.meter.rules[plan], |(_, rule)| rule),
+                            .map_or(&step.limit.rules[plan], |(_, rule)| rule),
                         record: record.starting_at(step.first),
                         rings: store.rings(),
                         cost,
@@ -187,12 +193,13 @@ impl Ledger {
             }
 
             let setback = if unseated == 0 && intent == Intent::Check {
-                tab.receipts.resize(claims.len(), Receipt::default());
-                match store::commit(&*claims, 0, now, timer, &mut tab.receipts) {
+                charge.receipts.resize(claims.len(), Receipt::default());
+                match store::commit(&*claims, 0, now, timer, &mut charge.receipts) {
                     Ok(refused) => {
-                        tab.identities
+                        charge
+                            .identities
                             .extend(records.iter().map(|record| record.map(Record::identity)));
-                        (tab.at, tab.charged, tab.shadowed) =
+                        (charge.at, charge.charged, charge.shadowed) =
                             (now.elapsed, charged & !refused, shadowed | refused);
                         return Ok(());
                     }
@@ -202,7 +209,7 @@ impl Ledger {
                 setback
             } else {
                 // Only a request that passes gets records, so that a denial stores nothing.
-                untracked |= self.seat(program, tab, unseated, &claims, intent, now)?;
+                untracked |= self.seat(program, charge, unseated, &claims, intent, now)?;
                 if intent == Intent::Peek {
                     return Ok(());
                 }
@@ -212,14 +219,14 @@ impl Ledger {
             match setback.confirmed(now, timer) {
                 Setback::Denied { step, refusal } => {
                     let rule = claims[step]
-                        .map_or(&program.steps[step].meter.rules[plan], |claim| claim.rule);
+                        .map_or(&program.steps[step].limit.rules[plan], |claim| claim.rule);
                     return Err((
                         Denied::refused(program.steps[step].name, rule.max(), refusal),
                         Some(step),
                     ));
                 }
                 Setback::Again => {
-                    tab.keys.iter().flatten().for_each(|key| self.shared.signal.freed(Some(key)))
+                    charge.keys.iter().flatten().for_each(|key| self.shared.signal.freed(Some(key)))
                 }
                 Setback::Full => return Err((Denied::because(Reason::TableFull), None)),
             }
@@ -227,12 +234,18 @@ impl Ledger {
     }
 
     #[inline(never)]
-    fn find_overrides(&self, program: &Program, tab: &Tab, now: Now, found: &mut Overridden) {
+    fn find_overrides(
+        &self,
+        program: &CompiledBucket,
+        charge: &Charge,
+        now: Now,
+        found: &mut Overridden,
+    ) {
         for (index, step) in program.steps.iter().enumerate() {
             if let Some(max) =
-                tab.key_of(program, step).and_then(|key| step.meter.override_for(key, now.wall))
+                charge.key_of(program, step).and_then(|key| step.limit.override_for(key, now.wall))
             {
-                found.push((index, self.overridden(&step.meter, tab.plan, max)));
+                found.push((index, self.overridden(&step.limit, charge.plan, max)));
             }
         }
     }
@@ -242,8 +255,8 @@ impl Ledger {
     #[inline(never)]
     fn seat(
         &self,
-        program: &Program,
-        tab: &Tab,
+        program: &CompiledBucket,
+        charge: &Charge,
         unseated: u64,
         claims: &[Option<Claim<'_>>],
         intent: Intent,
@@ -253,7 +266,7 @@ impl Ledger {
         let mut untracked = 0;
         for seat in bits(unseated) {
             let (store, subject) = &program.seats[seat];
-            let seated = match (intent, &tab.keys[*subject]) {
+            let seated = match (intent, &charge.keys[*subject]) {
                 (Intent::Check, Some(key)) => store.insert(key, now, timer).is_ok(),
                 _ => store.keys() < self.shared.options.max_keys || store.make_room(now, timer),
             };

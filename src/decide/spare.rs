@@ -1,7 +1,7 @@
 //! The lists of tabs that outgrew their inline room, kept for the thread's next large request.
 
+use super::charge::{Charge, Identities, Keys, Receipts};
 use super::request::Costs;
-use super::tab::{Identities, Keys, Receipts, Tab};
 use std::cell::RefCell;
 use std::mem::take;
 
@@ -12,7 +12,7 @@ struct Spare(Costs, Keys, Identities, Receipts);
 
 thread_local!(static SPARES: RefCell<Vec<Spare>> = const { RefCell::new(Vec::new()) });
 
-impl Tab {
+impl Charge {
     /// Gives an empty tab room that an earlier one has grown, if this thread has any.
     #[cold]
     pub(super) fn make_room(&mut self) {
@@ -42,7 +42,7 @@ impl Tab {
     }
 }
 
-impl Drop for Tab {
+impl Drop for Charge {
     #[inline]
     fn drop(&mut self) {
         if self.costs.spilled()

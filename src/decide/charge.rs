@@ -1,12 +1,12 @@
 //! What one request was charged, and the ways of ending that.
 
 use super::request::Costs;
-use super::{Ledger, Program, Step, Unit};
+use super::{CompiledBucket, CompiledPolicy, Step, Unit};
 use crate::algorithm::Receipt;
 use crate::error::Error;
 use crate::key::KeyBuf;
 use crate::name::NameId;
-use crate::policy::Shape;
+use crate::policy::{Ending, Shape};
 use crate::store::{Claim, Header};
 use smallvec::SmallVec;
 use std::time::Duration;
@@ -28,12 +28,14 @@ pub(super) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
     })
 }
 
-/// A request, resolved against one ledger. It holds keys rather than records, which can be
+/// A request, resolved against one compiled policy. It holds keys rather than records, which can be
 /// reclaimed while a grant lives.
 #[derive(Clone, Default)]
-pub(crate) struct Tab {
+pub(crate) struct Charge {
     pub(crate) bucket: usize,
     pub(crate) named_plan: Option<usize>,
+    /// The billing anchor that the request names, in seconds since the Unix epoch.
+    pub(crate) anchor: Option<u64>,
     pub(crate) costs: Costs,
     /// One for each of the program's subjects, in its stored form.
     pub(crate) keys: Keys,
@@ -49,14 +51,6 @@ pub(crate) struct Tab {
     pub(super) identities: Identities,
     /// By step.
     pub(super) receipts: Receipts,
-}
-
-/// How a grant ends. Its permits return in every case.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Ending {
-    Success,
-    Failure,
-    Refund,
 }
 
 /// A request's real costs. Of two in one unit, the last counts.
@@ -76,10 +70,10 @@ impl Settlement {
     }
 }
 
-impl Tab {
+impl Charge {
     /// Readies an empty tab for a request to `program`, whose route has costs in so many units.
     #[inline(always)]
-    pub(super) fn fit(&mut self, program: &Program, units: usize) {
+    pub(super) fn fit(&mut self, program: &CompiledBucket, units: usize) {
         if program.steps.len() > INLINE_STEPS || program.seats.len().max(units) > INLINE_SEATS {
             self.make_room();
         }
@@ -102,7 +96,7 @@ impl Tab {
         }
     }
 
-    pub(crate) fn key_of(&self, program: &Program, step: &Step) -> Option<&KeyBuf> {
+    pub(crate) fn key_of(&self, program: &CompiledBucket, step: &Step) -> Option<&KeyBuf> {
         self.keys[program.seats[step.seat?].1].as_ref()
     }
 
@@ -111,107 +105,108 @@ impl Tab {
     }
 }
 
-impl Program {
+impl CompiledBucket {
     /// A bit for each step whose charge comes back.
     pub(super) fn returned_on(&self, ending: Ending) -> u64 {
         match ending {
-            Ending::Success => self.permits,
+            Ending::Dropped => self.permits,
+            Ending::Success => self.returned_on_success,
             Ending::Failure => self.returned_on_failure,
             Ending::Refund => u64::MAX,
         }
     }
 }
 
-impl Ledger {
-    pub(super) fn end(&self, tab: &mut Tab, ending: Ending) {
-        let program = &self.programs[tab.bucket];
-        let charged = std::mem::take(&mut tab.charged);
+impl CompiledPolicy {
+    pub(super) fn end(&self, charge: &mut Charge, ending: Ending) {
+        let program = &self.buckets[charge.bucket];
+        let charged = std::mem::take(&mut charge.charged);
         for index in bits(charged & program.returned_on(ending)) {
-            self.give_back(tab, index, tab.cost_of(&program.steps[index]));
+            self.give_back(charge, index, charge.cost_of(&program.steps[index]));
         }
     }
 
-    fn give_back(&self, tab: &Tab, index: usize, units: u64) {
-        let program = &self.programs[tab.bucket];
+    fn give_back(&self, charge: &Charge, index: usize, units: u64) {
+        let program = &self.buckets[charge.bucket];
         let step = &program.steps[index];
-        let (Some(seat), Some(key)) = (step.seat, tab.key_of(program, step)) else { return };
+        let (Some(seat), Some(key)) = (step.seat, charge.key_of(program, step)) else { return };
         let store = &program.seats[seat].0;
         // If the key has another record now, the charge had expired before the old one went.
         if let Some(record) =
-            store.find(key).filter(|record| Some(record.identity()) == tab.identities[seat])
+            store.find(key).filter(|record| Some(record.identity()) == charge.identities[seat])
         {
             let claim = Claim {
                 cost: units,
                 ..Claim::idle(
-                    &step.meter.rules[tab.plan],
+                    &step.limit.rules[charge.plan],
                     record.starting_at(step.first),
                     store.rings(),
                 )
             };
-            claim.refund(tab.receipts[index], tab.at, &self.shared.timer);
+            claim.refund(charge.receipts[index], charge.at, &self.shared.timer);
             self.shared.signal.freed(Some(key));
-            self.review_now(&step.meter, tab.plan, key);
+            self.review_now(&step.limit, charge.plan, key);
         }
     }
 
     /// Makes the charges in `unit` come to `real`, for good.
-    pub(super) fn settle(&self, tab: &mut Tab, unit: NameId, real: u64) {
-        let program = &self.programs[tab.bucket];
-        let cost = tab.costs.of(unit);
-        for index in
-            bits(tab.charged & !program.permits).filter(|&index| program.steps[index].unit == unit)
+    pub(super) fn settle(&self, charge: &mut Charge, unit: NameId, real: u64) {
+        let program = &self.buckets[charge.bucket];
+        let cost = charge.costs.of(unit);
+        for index in bits(charge.charged & !program.permits)
+            .filter(|&index| program.steps[index].unit == unit)
         {
             let step = &program.steps[index];
-            let ignores_cost = step.meter.rules[tab.plan].ignores_cost();
+            let ignores_cost = step.limit.rules[charge.plan].ignores_cost();
             if real < cost && (real == 0 || !ignores_cost) {
-                self.give_back(tab, index, cost - real);
+                self.give_back(charge, index, cost - real);
             } else if real > cost && !ignores_cost {
-                self.charge_more(tab, step, real - cost);
+                self.charge_more(charge, step, real - cost);
             }
-            tab.charged &= !(1 << index);
+            charge.charged &= !(1 << index);
         }
     }
 
-    fn charge_more(&self, tab: &Tab, step: &Step, cost: u64) {
+    fn charge_more(&self, charge: &Charge, step: &Step, cost: u64) {
         let (Some(site), Some(key)) =
-            (&step.meter.site, tab.key_of(&self.programs[tab.bucket], step))
+            (&step.limit.site, charge.key_of(&self.buckets[charge.bucket], step))
         else {
             return;
         };
         let timer = &self.shared.timer;
         let charged = site.store.write(key, timer, |record| {
             let now = timer.now();
-            let rule = self.rule_for(&step.meter, tab.plan, key, now.wall);
+            let rule = self.rule_for(&step.limit, charge.plan, key, now.wall);
             Claim { cost, ..Claim::idle(&rule, record.starting_at(step.first), site.store.rings()) }
                 .force(now, timer)
         });
         // It fails only when the process is out of memory, and the work is done by now.
         if charged.is_ok() {
-            self.review_now(&step.meter, tab.plan, key);
+            self.review_now(&step.limit, charge.plan, key);
         }
     }
 
     /// Sends the alerts that a new grant has made due.
     #[cold]
-    pub(super) fn review_charges(&self, tab: &Tab) {
-        let program = &self.programs[tab.bucket];
-        for step in bits(tab.charged).map(|index| &program.steps[index]) {
-            if let Some(key) = tab.key_of(program, step) {
-                self.review_now(&step.meter, tab.plan, key);
+    pub(super) fn review_charges(&self, charge: &Charge) {
+        let program = &self.buckets[charge.bucket];
+        for step in bits(charge.charged).map(|index| &program.steps[index]) {
+            if let Some(key) = charge.key_of(program, step) {
+                self.review_now(&step.limit, charge.plan, key);
             }
         }
     }
 
-    pub(super) fn time_left(&self, tab: &Tab) -> Option<Duration> {
-        let program = &self.programs[tab.bucket];
-        let enforced = bits(tab.charged & program.permits)
+    pub(super) fn time_left(&self, charge: &Charge) -> Option<Duration> {
+        let program = &self.buckets[charge.bucket];
+        let enforced = bits(charge.charged & program.permits)
             .map(|index| &program.steps[index])
             .filter(|step| !step.shadow);
-        let max_hold = |step: &Step| match self.spec(&step.meter).shape {
+        let max_hold = |step: &Step| match self.spec(&step.limit).shape {
             Shape::Concurrency { max_hold } => max_hold,
             _ => None,
         };
-        let deadline = tab.at + enforced.filter_map(max_hold).min()?;
+        let deadline = charge.at + enforced.filter_map(max_hold).min()?;
         Some(Duration::from_nanos(deadline.saturating_sub(self.shared.timer.now().elapsed)))
     }
 }

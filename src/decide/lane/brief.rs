@@ -1,9 +1,9 @@
-//! What a lane charged: all that a tab needs, in a few words. Most grants never read it.
+//! What a lane charged: all that a charge needs, in a few words. Most grants never read it.
 
-use super::{Charge, Trip};
+use super::{LaneCharge, Trip};
 use crate::algorithm::{Receipt, Rule};
+use crate::decide::{Charge, CompiledPolicy};
 use crate::key::KeyBuf;
-use crate::ledger::{Ledger, Tab};
 use crate::name::NameId;
 use crate::store::{Claim, Header, PASS_STEPS};
 
@@ -58,42 +58,43 @@ impl From<RateBrief> for Brief {
 
 impl Brief {
     #[inline(always)]
-    pub(crate) fn new(key: KeyBuf, mark: LaneMark, trip: &Trip<'_>, charge: &Charge) -> Self {
-        let Charge { at, receipts } = charge.apart();
+    pub(crate) fn new(key: KeyBuf, mark: LaneMark, trip: &Trip<'_>, charge: &LaneCharge) -> Self {
+        let LaneCharge { at, receipts } = charge.apart();
         let (identity, plan) = (trip.record.identity(), trip.plan as u32);
         Self { key, identity, cost: trip.cost, at, bucket: mark.bucket, plan, receipts }
     }
 
-    /// The same charges, as the ledger's full way would have recorded them.
-    pub(crate) fn expanded(&self, ledger: &Ledger) -> Tab {
-        let program = &ledger.programs[self.bucket as usize];
-        let mut tab = Tab::default();
-        tab.fit(program, 1);
-        (tab.bucket, tab.plan, tab.at) = (self.bucket as usize, self.plan as usize, self.at);
-        tab.costs.set(NameId::REQUESTS, self.cost);
-        program.subjects.iter().for_each(|_| tab.keys.push(None));
-        program.seats.iter().for_each(|_| tab.identities.push(Some(self.identity)));
-        program.steps.iter().for_each(|_| tab.receipts.push(Receipt::default()));
+    /// The same charges, as the compiled policy's full way would have recorded them.
+    pub(crate) fn expanded(&self, compiled: &CompiledPolicy) -> Charge {
+        let program = &compiled.buckets[self.bucket as usize];
+        let mut charge = Charge::default();
+        charge.fit(program, 1);
+        (charge.bucket, charge.plan, charge.at) =
+            (self.bucket as usize, self.plan as usize, self.at);
+        charge.costs.set(NameId::REQUESTS, self.cost);
+        program.subjects.iter().for_each(|_| charge.keys.push(None));
+        program.seats.iter().for_each(|_| charge.identities.push(Some(self.identity)));
+        program.steps.iter().for_each(|_| charge.receipts.push(Receipt::default()));
         for (step, receipt) in
             program.lane.iter().flat_map(|lane| lane.steps.iter()).zip(self.receipts)
         {
-            tab.keys[program.seats[step.seat].1] = Some(self.key);
-            tab.receipts[step.index] = receipt;
-            tab.charged |= 1 << step.index;
+            charge.keys[program.seats[step.seat].1] = Some(self.key);
+            charge.receipts[step.index] = receipt;
+            charge.charged |= 1 << step.index;
         }
-        tab
+        charge
     }
 
     /// Returns the permits, which is all that most endings do, without expanding.
-    pub(crate) fn return_permits(&self, ledger: &Ledger) {
-        let Some(lane) = &ledger.programs[self.bucket as usize].lane else { return };
+    pub(crate) fn return_permits(&self, compiled: &CompiledPolicy) {
+        let Some(lane) = &compiled.buckets[self.bucket as usize].lane else { return };
         let Some(record) =
             lane.store.find(&self.key).filter(|record| record.identity() == self.identity)
         else {
             return;
         };
         for ((step, &place), &receipt) in lane.steps.iter().zip(&lane.places).zip(&self.receipts) {
-            if let rule @ Rule::Permits { .. } = &step.meter.rules[self.plan as usize] {
+            if let rule @ Rule::Permits { .. } = &step.limit.rules[self.plan as usize] {
                 let claim = Claim {
                     cost: 1,
                     ..Claim::idle(rule, record.starting_at(place), lane.store.rings())

@@ -1,6 +1,6 @@
 //! What an application changes besides charging: stock, resets, plans and overrides.
 
-use super::{Ledger, Meter, Site};
+use super::{CompiledLimit, CompiledPolicy, Site};
 use crate::algorithm::assignment::Assignment;
 use crate::algorithm::count::Count;
 use crate::algorithm::overrides::Override;
@@ -12,10 +12,10 @@ use crate::name::{self, NameId};
 use crate::store::{Format, Store};
 use crate::sync::Relaxed;
 
-impl Ledger {
+impl CompiledPolicy {
     /// The limit with this name, if it keeps state.
-    pub(crate) fn stateful(&self, limit: &str) -> Result<(&Meter, &Site), Error> {
-        let meter = &self.meters[self.terms().limit(limit)?];
+    pub(crate) fn stateful(&self, limit: &str) -> Result<(&CompiledLimit, &Site), Error> {
+        let meter = &self.limits[self.terms().limit(limit)?];
         let site = meter.site.as_ref().ok_or_else(|| {
             Error::setting(format!("`{limit}` is a size limit, which keeps nothing for a key"))
         })?;
@@ -23,7 +23,7 @@ impl Ledger {
     }
 
     /// The stored form of a key of this limit. A global limit has one count, whatever the key.
-    pub(crate) fn key_in(&self, meter: &Meter, site: &Site, key: KeyBuf) -> KeyBuf {
+    pub(crate) fn key_in(&self, meter: &CompiledLimit, site: &Site, key: KeyBuf) -> KeyBuf {
         if self.spec(meter).subject.is_some() {
             site.store.stored_form(key)
         } else {
@@ -50,7 +50,7 @@ impl Ledger {
     }
 
     /// The stock limit with this name, if it can hold `held`.
-    pub(crate) fn stock(&self, limit: &str, held: u64) -> Result<(&Meter, &Site), Error> {
+    pub(crate) fn stock(&self, limit: &str, held: u64) -> Result<(&CompiledLimit, &Site), Error> {
         let (meter, site) = self.stateful(limit)?;
         match self.spec(meter).shape.kind() {
             Kind::Stock if held <= MAX_COUNT => Ok((meter, site)),
@@ -96,7 +96,7 @@ impl Ledger {
         self.edit_stock(limit, key, held, |count| count.holding(held).word())
     }
 
-    fn reset_meter(&self, meter: &Meter, site: &Site, key: KeyBuf) {
+    fn reset_meter(&self, meter: &CompiledLimit, site: &Site, key: KeyBuf) {
         let key = self.key_in(meter, site, key);
         site.store.reset(site.column(), &key);
         self.shared.signal.freed(Some(&key));
@@ -133,7 +133,7 @@ impl Ledger {
     }
 
     /// The store of a limit's overrides. Its keys come in the form of the limit's own store.
-    pub(crate) fn overrides_of<'m>(&self, meter: &'m Meter) -> &'m Store {
+    pub(crate) fn overrides_of<'m>(&self, meter: &'m CompiledLimit) -> &'m Store {
         self.shared.overridden.store(true, Relaxed);
         meter.overrides.get_or_init(|| Box::new(Store::new([Format::Override], usize::MAX, false)))
     }

@@ -1,29 +1,30 @@
-//! What a grant holds: its ledger, and its charges in the shortest form that has them all.
+//! What a grant holds: its compiled policy, and its charges in the shortest form that has them all.
 
+use super::charge::{Charge, Settlement};
 use super::lane::{Brief, RateBrief};
-use super::tab::{Ending, Settlement, Tab};
-use super::{Ledger, Usage};
+use super::{CompiledPolicy, Usage};
 use crate::error::Error;
+use crate::policy::Ending;
 use arc_swap::Guard;
 use std::borrow::{BorrowMut, Cow};
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Keeps a ledger alive without a reference count, where it can.
-pub(crate) enum Hold<'a> {
-    Borrowed(&'a Arc<Ledger>),
-    Guard(Guard<Arc<Ledger>>),
+/// Keeps a compiled policy alive without a reference count, where it can.
+pub(crate) enum PolicyRef<'a> {
+    Borrowed(&'a Arc<CompiledPolicy>),
+    Guard(Guard<Arc<CompiledPolicy>>),
     /// Only while a grant is dropped.
     Released,
 }
 
-impl Hold<'_> {
+impl PolicyRef<'_> {
     #[inline(always)]
-    pub(crate) fn get(&self) -> &Arc<Ledger> {
+    pub(crate) fn get(&self) -> &Arc<CompiledPolicy> {
         match self {
-            Self::Borrowed(ledger) => ledger,
-            Self::Guard(ledger) => ledger,
+            Self::Borrowed(compiled) => compiled,
+            Self::Guard(compiled) => compiled,
             Self::Released => unreachable!("nothing reads a grant that is dropped"),
         }
     }
@@ -31,10 +32,10 @@ impl Hold<'_> {
 
 /// Where a whole tab is kept: in place, so that nothing is allocated, or in a box, so that the
 /// holding is cheap to move.
-pub(crate) trait Room: BorrowMut<Tab> + From<Tab> {}
+pub(crate) trait Room: BorrowMut<Charge> + From<Charge> {}
 
-impl Room for Tab {}
-impl Room for Box<Tab> {}
+impl Room for Charge {}
+impl Room for Box<Charge> {}
 
 pub(super) enum Charges<R> {
     /// From the lane of a bucket.
@@ -48,7 +49,7 @@ pub(super) enum Charges<R> {
 pub(crate) struct Holding<'a, R: Room> {
     // `clean_up` drops these two. The compiler's own code for that is too long to inline, and would
     // cost every decision two calls.
-    ledger: ManuallyDrop<Hold<'a>>,
+    compiled: ManuallyDrop<PolicyRef<'a>>,
     charges: ManuallyDrop<Charges<R>>,
     holds_permits: bool,
     needs_clean_up: bool,
@@ -56,38 +57,38 @@ pub(crate) struct Holding<'a, R: Room> {
 
 impl<'a, R: Room> Holding<'a, R> {
     #[inline(always)]
-    pub(super) fn new(ledger: Hold<'a>, charges: Charges<R>, holds_permits: bool) -> Self {
+    pub(super) fn new(compiled: PolicyRef<'a>, charges: Charges<R>, holds_permits: bool) -> Self {
         let is_plain = matches!(
-            (&ledger, &charges),
-            (Hold::Borrowed(_), Charges::Brief(_) | Charges::Rate(_))
+            (&compiled, &charges),
+            (PolicyRef::Borrowed(_), Charges::Brief(_) | Charges::Rate(_))
         );
         Self {
-            ledger: ManuallyDrop::new(ledger),
+            compiled: ManuallyDrop::new(compiled),
             charges: ManuallyDrop::new(charges),
             holds_permits,
             needs_clean_up: holds_permits || !is_plain,
         }
     }
 
-    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
-        self.ledger.get()
+    pub(crate) fn compiled(&self) -> &Arc<CompiledPolicy> {
+        self.compiled.get()
     }
 
-    pub(super) fn tab(&self) -> Cow<'_, Tab> {
+    pub(super) fn charge(&self) -> Cow<'_, Charge> {
         match &*self.charges {
-            Charges::Brief(brief) => Cow::Owned(brief.expanded(self.ledger())),
-            Charges::Rate(brief) => Cow::Owned(Brief::from(*brief).expanded(self.ledger())),
-            Charges::Full(tab) => Cow::Borrowed(tab.borrow()),
-            Charges::Released => Cow::Owned(Tab::default()),
+            Charges::Brief(brief) => Cow::Owned(brief.expanded(self.compiled())),
+            Charges::Rate(brief) => Cow::Owned(Brief::from(*brief).expanded(self.compiled())),
+            Charges::Full(charge) => Cow::Borrowed(charge.borrow()),
+            Charges::Released => Cow::Owned(Charge::default()),
         }
     }
 
-    fn with_tab<T>(&mut self, change: impl FnOnce(&Ledger, &mut Tab) -> T) -> T {
+    fn with_tab<T>(&mut self, change: impl FnOnce(&CompiledPolicy, &mut Charge) -> T) -> T {
         self.needs_clean_up = true;
         loop {
             match &mut *self.charges {
-                Charges::Full(tab) => return change(self.ledger.get(), tab.borrow_mut()),
-                _ => *self.charges = Charges::Full(self.tab().into_owned().into()),
+                Charges::Full(charge) => return change(self.compiled.get(), charge.borrow_mut()),
+                _ => *self.charges = Charges::Full(self.charge().into_owned().into()),
             }
         }
     }
@@ -95,32 +96,32 @@ impl<'a, R: Room> Holding<'a, R> {
     #[inline(never)]
     pub(super) fn end(&mut self, ending: Ending) {
         self.holds_permits = false;
-        self.with_tab(|ledger, tab| ledger.end(tab, ending));
+        self.with_tab(|compiled, charge| compiled.end(charge, ending));
     }
 
     #[inline(never)]
     fn clean_up(&mut self) {
-        let ledger = self.ledger.get();
+        let compiled = self.compiled.get();
         match &mut *self.charges {
-            Charges::Brief(brief) if self.holds_permits => brief.return_permits(ledger),
-            Charges::Full(tab) if self.holds_permits => {
-                ledger.end(tab.borrow_mut(), Ending::Success)
+            Charges::Brief(brief) if self.holds_permits => brief.return_permits(compiled),
+            Charges::Full(charge) if self.holds_permits => {
+                compiled.end(charge.borrow_mut(), Ending::Dropped)
             }
             _ => {}
         }
         *self.charges = Charges::Released;
-        *self.ledger = Hold::Released;
+        *self.compiled = PolicyRef::Released;
     }
 
     /// Settles units for good while the grant goes on.
     pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
-        self.with_tab(|ledger, tab| {
-            tab.can_settle(settlement)?;
+        self.with_tab(|compiled, charge| {
+            charge.can_settle(settlement)?;
             settlement
                 .costs
                 .iter()
                 .rev()
-                .for_each(|&(unit, cost)| ledger.settle(tab, unit.0, cost));
+                .for_each(|&(unit, cost)| compiled.settle(charge, unit.0, cost));
             Ok(())
         })
     }
@@ -128,17 +129,17 @@ impl<'a, R: Room> Holding<'a, R> {
     /// Refunds what `ending` does while the grant goes on, and keeps its permits.
     #[cfg(any(feature = "tower", feature = "redis"))]
     pub(crate) fn give_back(&mut self, ending: Ending) {
-        self.with_tab(|ledger, tab| {
-            let program = &ledger.programs[tab.bucket];
-            let kept = tab.charged & (program.permits | !program.returned_on(ending));
-            tab.charged &= !kept;
-            ledger.end(tab, ending);
-            tab.charged = kept;
+        self.with_tab(|compiled, charge| {
+            let program = &compiled.buckets[charge.bucket];
+            let kept = charge.charged & (program.permits | !program.returned_on(ending));
+            charge.charged &= !kept;
+            compiled.end(charge, ending);
+            charge.charged = kept;
         });
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        self.ledger().usage_of_grant(&self.tab())
+        self.compiled().usage_of_grant(&self.charge())
     }
 
     /// All that is worth keeping, if it came by a lane and ends alike in success and failure.
@@ -150,11 +151,11 @@ impl<'a, R: Room> Holding<'a, R> {
             Charges::Rate(brief) => &Brief::from(*brief),
             _ => return None,
         };
-        brief.stub(self.ledger())
+        brief.stub(self.compiled())
     }
 
     pub(crate) fn time_left(&self) -> Option<Duration> {
-        self.ledger().time_left(&self.tab())
+        self.compiled().time_left(&self.charge())
     }
 
     /// Moves the charges to a holding that borrows nothing. It costs a reference count.
@@ -163,11 +164,13 @@ impl<'a, R: Room> Holding<'a, R> {
         let charges = match &mut *self.charges {
             Charges::Brief(brief) => Charges::Brief(*brief),
             Charges::Rate(brief) => Charges::Rate(*brief),
-            Charges::Full(tab) => Charges::Full(std::mem::take::<Tab>(tab.borrow_mut()).into()),
+            Charges::Full(charge) => {
+                Charges::Full(std::mem::take::<Charge>(charge.borrow_mut()).into())
+            }
             Charges::Released => Charges::Released,
         };
-        let ledger = Hold::Guard(Guard::from_inner(Arc::clone(self.ledger())));
-        Holding::new(ledger, charges, std::mem::take(&mut self.holds_permits))
+        let compiled = PolicyRef::Guard(Guard::from_inner(Arc::clone(self.compiled())));
+        Holding::new(compiled, charges, std::mem::take(&mut self.holds_permits))
     }
 }
 

@@ -19,7 +19,7 @@ pub(crate) struct Trip<'a> {
 
 /// What a lane charged.
 #[derive(Clone, Copy)]
-pub(crate) struct Charge {
+pub(crate) struct LaneCharge {
     pub(super) at: u64,
     pub(super) receipts: [Receipt; PASS_STEPS],
 }
@@ -29,17 +29,17 @@ pub(crate) enum Halt {
     /// Nothing was written. Go on with `decline`.
     Declined,
     /// A swap lost a race after so many limits were charged. Go on with `resume`.
-    Lost { charged: usize, charge: Charge },
+    Lost { charged: usize, charge: LaneCharge },
 }
 
 pub(crate) enum Outcome {
-    Admitted(Charge),
+    Admitted(LaneCharge),
     Denied(Denied),
-    /// Nothing is charged, but something may have been, and undone. Go the ledger's full way.
+    /// Nothing is charged, but something may have been, and undone. Go the compiled policy's full way.
     Left,
 }
 
-impl Charge {
+impl LaneCharge {
     /// A copy made word by word. As one block it would be kept in memory, and read back out of
     /// line with the stores that made it.
     #[inline(always)]
@@ -77,7 +77,7 @@ impl<'a> Claims<'a> for (&'a Lane, &Trip<'a>) {
     #[inline(always)]
     fn get(self, step: usize) -> Option<Claim<'a>> {
         let (lane, &Trip { record, plan, cost }) = self;
-        let rule = &lane.steps[step].meter.rules[plan];
+        let rule = &lane.steps[step].limit.rules[plan];
         Some(Claim {
             cost,
             ..Claim::idle(rule, record.starting_at(lane.places[step]), lane.store.rings())
@@ -167,13 +167,13 @@ impl Lane {
         trip: Trip<'_>,
         now: Now,
         is_plain: bool,
-    ) -> Result<Charge, Halt> {
+    ) -> Result<LaneCharge, Halt> {
         let places = if is_plain { Places::Plain } else { Places::At(&self.places) };
         let rules =
             trip.plan.checked_sub(1).map_or(&self.first_plan, |other| &self.other_plans[other]);
         let pass =
             Pass::<RATES, COUNTS>::new(self.direct, trip.record, places).ok_or(Halt::Declined)?;
-        let mut charge = Charge::empty(now);
+        let mut charge = LaneCharge::empty(now);
         match pass.commit(None, rules, now, trip.cost, &mut charge.receipts) {
             Passed::Admitted => {
                 self.count_admitted();
@@ -206,12 +206,12 @@ impl Lane {
         trip: &Trip<'_>,
         identity: Header,
         charged: usize,
-        charge: Charge,
+        charge: LaneCharge,
     ) -> Outcome {
         let charged = if trip.record.identity() == identity { charged } else { 0 };
         Backoff::default().pause();
         let now = self.now();
-        self.commit(trip, now, charged, if charged == 0 { Charge::empty(now) } else { charge })
+        self.commit(trip, now, charged, if charged == 0 { LaneCharge::empty(now) } else { charge })
     }
 
     #[inline(always)]
@@ -233,7 +233,7 @@ impl Lane {
         let now = self.now();
         let mut verdict = Verdict::default();
         for (step, (lane_step, &word)) in self.steps.iter().zip(&words).enumerate() {
-            let rule = &lane_step.meter.rules[trip.plan];
+            let rule = &lane_step.limit.rules[trip.plan];
             match rule.try_test(word, now, trip.cost) {
                 Some(Ok(())) => {}
                 Some(Err(refusal)) => verdict.add(step, lane_step.index, rule, refusal),
@@ -246,11 +246,11 @@ impl Lane {
     }
 
     pub(super) fn walk(&self, trip: &Trip<'_>, now: &Now) -> Outcome {
-        self.commit(trip, *now, 0, Charge::empty(*now))
+        self.commit(trip, *now, 0, LaneCharge::empty(*now))
     }
 
     #[inline(never)]
-    fn commit(&self, trip: &Trip<'_>, now: Now, charged: usize, mut charge: Charge) -> Outcome {
+    fn commit(&self, trip: &Trip<'_>, now: Now, charged: usize, mut charge: LaneCharge) -> Outcome {
         let timer = &self.shared.timer;
         match store::commit((self, trip), charged, now, timer, &mut charge.receipts) {
             Ok(_) => {
@@ -268,6 +268,6 @@ impl Lane {
         if let Some(counters) = &self.counters {
             counters.denied(Some(step.index));
         }
-        Outcome::Denied(Denied::refused(step.name, step.meter.rules[trip.plan].max(), refusal))
+        Outcome::Denied(Denied::refused(step.name, step.limit.rules[trip.plan].max(), refusal))
     }
 }

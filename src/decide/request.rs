@@ -1,12 +1,14 @@
 //! What a caller asks of an engine.
 
-use super::Ledger;
-use super::tab::INLINE_SEATS;
+use super::CompiledPolicy;
+use super::charge::INLINE_SEATS;
+use crate::clock::unix_seconds;
 use crate::error::Error;
 use crate::key::Key;
 use crate::name::{self, Name, NameId};
 use crate::policy::{Policy, Routed};
 use smallvec::SmallVec;
+use std::time::SystemTime;
 
 macro_rules! handles {
     ($($(#[$doc:meta])* $name:ident)*) => {$(
@@ -39,6 +41,8 @@ handles! {
 pub struct Request<'a> {
     pub(crate) target: Target<'a>,
     pub(crate) plan: Option<Plan>,
+    /// In seconds since the Unix epoch.
+    pub(crate) anchor: Option<u64>,
     pub(crate) subjects: Few<(Subject, Key<'a>)>,
     pub(crate) costs: Few<(Unit, u64)>,
 }
@@ -127,7 +131,7 @@ impl Costs {
 impl<'a> Request<'a> {
     #[inline(always)]
     pub(crate) fn to(target: Target<'a>) -> Self {
-        Self { target, plan: None, subjects: Few::EMPTY, costs: Few::EMPTY }
+        Self { target, plan: None, anchor: None, subjects: Few::EMPTY, costs: Few::EMPTY }
     }
 
     /// A request against the limits of `bucket`.
@@ -162,6 +166,13 @@ impl<'a> Request<'a> {
     #[inline(always)]
     pub fn plan(mut self, plan: Plan) -> Self {
         self.plan = Some(plan);
+        self
+    }
+
+    /// Names the customer's [billing anchor](crate::Limit::anchor_billing), in place of the one
+    /// that is stored. It is cut to whole seconds.
+    pub fn anchor(mut self, anchor: SystemTime) -> Self {
+        self.anchor = Some(unix_seconds(anchor));
         self
     }
 
@@ -204,7 +215,7 @@ impl<'a> Request<'a> {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     /// The request's bucket, and the costs that its route gives it.
     #[inline(always)]
     pub(crate) fn route(&self, request: &Request<'_>) -> Routed<'_> {

@@ -1,6 +1,6 @@
 //! Counts of decisions, for operators.
 
-use super::{Ledger, Program};
+use super::{CompiledBucket, CompiledPolicy};
 use crate::denied::Denied;
 use crate::name::{Name, NameId};
 use crate::sync::{AtomicU64, Relaxed};
@@ -151,7 +151,7 @@ impl Counters {
         self.add(ADMITTED);
         if shadowed != 0 {
             self.add(Self::pair(None) + 1);
-            super::tab::bits(shadowed).for_each(|step| self.add(Self::pair(Some(step)) + 1));
+            super::charge::bits(shadowed).for_each(|step| self.add(Self::pair(Some(step)) + 1));
         }
     }
 
@@ -218,7 +218,7 @@ impl Registry {
     }
 }
 
-impl Program {
+impl CompiledBucket {
     /// Counts a denial that was decided elsewhere, or earlier.
     pub(crate) fn count_denial(&self, denied: Denied) {
         if let Some(counters) = &self.counters {
@@ -229,10 +229,10 @@ impl Program {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     pub(crate) fn stats(&self) -> Stats {
         let stores = self.stores();
-        let overrides = self.meters.iter().filter_map(|meter| Some(&**meter.overrides.get()?));
+        let overrides = self.limits.iter().filter_map(|meter| Some(&**meter.overrides.get()?));
         Stats {
             keys: stores.iter().map(|(_, store)| store.keys()).sum(),
             memory: stores

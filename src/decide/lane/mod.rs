@@ -1,7 +1,7 @@
-//! The short ways through a ledger: a known key, one record, a few limits, and a cost in `requests`.
+//! The short ways through a compiled policy: a known key, one record, a few limits, and a cost in `requests`.
 //!
 //! A lane first tries a *pass*, compiled for its mix of limits. What that leaves, it *walks* with
-//! the full commit. What is left then, such as a new key, goes the ledger's full way.
+//! the full commit. What is left then, such as a new key, goes the compiled policy's full way.
 
 mod brief;
 #[cfg(feature = "tower")]
@@ -11,9 +11,9 @@ mod travel;
 pub(crate) use brief::{Brief, LaneMark, RateBrief};
 #[cfg(feature = "tower")]
 pub(crate) use stub::Stub;
-pub(crate) use travel::{Charge, Halt, Outcome, Trip, by_shape};
+pub(crate) use travel::{Halt, LaneCharge, Outcome, Trip, by_shape};
 
-use super::{Counters, Ledger, Meter, Program, Shared, Step};
+use super::{CompiledBucket, CompiledLimit, CompiledPolicy, Counters, Shared, Step};
 use crate::algorithm::{Now, Rule};
 use crate::clock::Counter;
 use crate::key::KeyBuf;
@@ -50,7 +50,7 @@ pub(crate) struct Lane {
 }
 
 struct LaneStep {
-    meter: Arc<Meter>,
+    limit: Arc<CompiledLimit>,
     name: Name,
     /// Its place in the program.
     index: usize,
@@ -62,7 +62,7 @@ fn pass_rules(steps: &[(usize, &Step)], plan: usize) -> Option<PassRules> {
     let mut rules = PassRules::default();
     let (mut rates, mut counts) = (rules.rates.iter_mut(), rules.counts.iter_mut());
     for (_, step) in steps {
-        match &step.meter.rules[plan] {
+        match &step.limit.rules[plan] {
             Rule::Gcra(rate) => *rates.next()? = *rate,
             rule => *counts.next()? = rule.capped()?,
         }
@@ -71,8 +71,12 @@ fn pass_rules(steps: &[(usize, &Step)], plan: usize) -> Option<PassRules> {
 }
 
 impl Lane {
-    pub(super) fn of(ledger: &Ledger, bucket: usize, program: &Program) -> Option<Self> {
-        let is_rate = |(_, step): &(usize, &Step)| matches!(step.meter.rules[0], Rule::Gcra(_));
+    pub(super) fn of(
+        compiled: &CompiledPolicy,
+        bucket: usize,
+        program: &CompiledBucket,
+    ) -> Option<Self> {
+        let is_rate = |(_, step): &(usize, &Step)| matches!(step.limit.rules[0], Rule::Gcra(_));
         let mut counted: Vec<_> = program
             .steps
             .iter()
@@ -80,13 +84,13 @@ impl Lane {
             .filter(|(_, step)| step.unit == NameId::REQUESTS)
             .collect();
         counted.sort_by_key(|step| !is_rate(step));
-        let (terms, seat) = (ledger.terms(), counted.first()?.1.seat?);
+        let (terms, seat) = (compiled.terms(), counted.first()?.1.seat?);
         let (store, subject) = &program.seats[seat];
         let (Some(subject), false) = program.subjects[*subject] else { return None };
         let fits = counted.len() <= PASS_STEPS
             && counted.iter().all(|(_, step)| !step.shadow && step.seat == Some(seat))
             && program.assignment.is_none_or(|(assigned_in, _)| assigned_in == seat)
-            && ledger.shared.options.alerts.is_none()
+            && compiled.shared.options.alerts.is_none()
             && terms.buckets.len() * terms.plans.len() <= MAX_BUCKETS_BY_PLANS;
         let direct = Direct::detect().filter(|_| fits)?;
 
@@ -99,12 +103,12 @@ impl Lane {
                 Rule::Gcra(rate) => rate.is_short(),
                 rule => matches!(rule, Rule::Window { .. }),
             };
-            step.first == place && step.meter.rules.iter().all(is_quick)
+            step.first == place && step.limit.rules.iter().all(is_quick)
         };
         let plain_shape = shape.filter(|_| counted.iter().enumerate().all(is_plain));
         let mut plans = plans.into_iter().flatten();
         let step = |&(index, step): &(usize, &Step)| LaneStep {
-            meter: Arc::clone(&step.meter),
+            limit: Arc::clone(&step.limit),
             name: step.name,
             index,
             seat,
@@ -118,8 +122,8 @@ impl Lane {
             plain_shape,
             travel: by_shape!(shape, Self::pass_and_finish, Self::walk),
             direct,
-            counter: ledger.shared.timer.counter(),
-            shared: Arc::clone(&ledger.shared),
+            counter: compiled.shared.timer.counter(),
+            shared: Arc::clone(&compiled.shared),
             steps: counted.iter().map(step).collect(),
             places: std::array::from_fn(|place| {
                 counted.get(place).map_or(0, |(_, step)| step.first)
@@ -135,23 +139,23 @@ impl Lane {
     #[inline(always)]
     pub(crate) fn plan_for(
         &self,
-        ledger: &Ledger,
+        compiled: &CompiledPolicy,
         named: Option<usize>,
         key: &KeyBuf,
         record: Record<'_>,
         wall: u64,
     ) -> Option<usize> {
-        if ledger.shared.has_overrides() && self.is_overridden(&key.apart(), wall) {
+        if compiled.shared.has_overrides() && self.is_overridden(&key.apart(), wall) {
             return None;
         }
         match (named, self.assignment) {
-            (None, Some(word)) => Some(ledger.assigned_in(record, word, wall).ok()?.unwrap_or(0)),
+            (None, Some(word)) => Some(compiled.assigned_in(record, word, wall).ok()?.unwrap_or(0)),
             _ => Some(named.unwrap_or(0)),
         }
     }
 
     #[inline(never)]
     fn is_overridden(&self, key: &KeyBuf, wall: u64) -> bool {
-        self.steps.iter().any(|step| step.meter.override_for(key, wall).is_some())
+        self.steps.iter().any(|step| step.limit.override_for(key, wall).is_some())
     }
 }

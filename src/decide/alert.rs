@@ -1,6 +1,6 @@
 //! Telling the application that a key nears a limit.
 
-use super::{Ledger, Meter};
+use super::{CompiledLimit, CompiledPolicy};
 use crate::algorithm::Now;
 use crate::bounds::UNLIMITED;
 use crate::key::KeyBuf;
@@ -59,16 +59,16 @@ impl fmt::Debug for Alerts {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     /// Like `review`, but reads the clock only if there are alerts to send.
-    pub(super) fn review_now(&self, meter: &Meter, plan: usize, key: &KeyBuf) {
+    pub(super) fn review_now(&self, meter: &CompiledLimit, plan: usize, key: &KeyBuf) {
         if self.shared.options.alerts.is_some() {
             self.review(meter, plan, key, self.shared.timer.now());
         }
     }
 
     /// Follows a change to a key's usage: sends the alerts that are due, and rearms those of stock.
-    pub(super) fn review(&self, meter: &Meter, plan: usize, key: &KeyBuf, now: Now) {
+    pub(super) fn review(&self, meter: &CompiledLimit, plan: usize, key: &KeyBuf, now: Now) {
         let (Some(alerts), Some(site)) = (&self.shared.options.alerts, &meter.site) else { return };
         let Some(record) = site.store.find(key) else { return };
         let rule = self.rule_for(meter, plan, key, now.wall);

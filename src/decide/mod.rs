@@ -1,11 +1,12 @@
 //! A policy joined to its stores: the one core behind `Limiter` and `Engine`.
 //!
-//! A ledger never changes. A reload makes a new one that shares the stores of the limits that stay.
+//! A compiled policy never changes. A reload makes a new one that shares the stores of the limits that stay.
 
 mod admin;
 mod alert;
+mod charge;
+mod check;
 mod compile;
-mod decide;
 mod grant;
 mod holding;
 mod lane;
@@ -14,18 +15,20 @@ mod request;
 mod signal;
 mod spare;
 mod stats;
-mod tab;
 mod usage;
 
 pub use alert::Alert;
+pub(crate) use charge::Charge;
 pub(crate) use compile::rule_of;
 pub use grant::{Grant, OwnedGrant};
-pub(crate) use holding::Hold;
 #[cfg(any(feature = "tower", feature = "redis"))]
 pub(crate) use holding::Holding;
+pub(crate) use holding::PolicyRef;
 #[cfg(feature = "tower")]
 pub(crate) use lane::Stub;
-pub(crate) use lane::{Brief, Charge, Halt, Lane, LaneMark, Outcome, RateBrief, Trip, by_shape};
+pub(crate) use lane::{
+    Brief, Halt, Lane, LaneCharge, LaneMark, Outcome, RateBrief, Trip, by_shape,
+};
 pub use options::Options;
 #[cfg(feature = "tower")]
 pub(crate) use request::Target;
@@ -33,12 +36,11 @@ pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use signal::{Listener, Signal};
 pub(crate) use stats::Counters;
 pub use stats::{Count, Stats};
-pub(crate) use tab::Tab;
-#[cfg(any(feature = "tower", feature = "redis"))]
-pub(crate) use tab::{Ending, Settlement};
-#[cfg(feature = "http")]
-pub(crate) use usage::Standing;
 pub use usage::Usage;
+#[cfg(feature = "http")]
+pub(crate) use usage::UsageRef;
+#[cfg(any(feature = "tower", feature = "redis"))]
+pub(crate) use {crate::policy::Ending, charge::Settlement};
 
 use crate::algorithm::Rule;
 use crate::algorithm::assignment::Assignment;
@@ -52,13 +54,13 @@ use crate::sync::{AtomicBool, Relaxed};
 use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
-pub(crate) struct Ledger {
+pub(crate) struct CompiledPolicy {
     pub(crate) shared: Arc<Shared>,
     pub(crate) policy: Policy,
     /// One for each of the policy's limits.
-    pub(crate) meters: Box<[Arc<Meter>]>,
+    pub(crate) limits: Box<[Arc<CompiledLimit>]>,
     /// One for each of the policy's buckets.
-    pub(crate) programs: Box<[Program]>,
+    pub(crate) buckets: Box<[CompiledBucket]>,
     /// A limiter has none.
     pub(crate) assignments: Option<Site>,
     bucket_ids: ById,
@@ -85,7 +87,7 @@ pub(crate) struct Site {
 }
 
 /// One limit, ready to decide.
-pub(crate) struct Meter {
+pub(crate) struct CompiledLimit {
     /// Its place in the policy.
     pub(crate) index: usize,
     /// One for each plan.
@@ -97,7 +99,7 @@ pub(crate) struct Meter {
 }
 
 /// One bucket, ready to decide.
-pub(crate) struct Program {
+pub(crate) struct CompiledBucket {
     /// The subjects whose values it needs, and whether their stores conceal them. `None` is global.
     pub(crate) subjects: Box<[(Option<Name>, bool)]>,
     /// The records that it needs: a store, and a place in `subjects`.
@@ -109,13 +111,15 @@ pub(crate) struct Program {
     pub(crate) permits: u64,
     /// Those, and a bit for each step that counts only successes.
     returned_on_failure: u64,
+    /// The permits, and a bit for each step that counts only failures.
+    returned_on_success: u64,
     pub(crate) counters: Option<Arc<Counters>>,
     pub(crate) lane: Option<Lane>,
 }
 
 /// One limit of a bucket.
 pub(crate) struct Step {
-    pub(crate) meter: Arc<Meter>,
+    pub(crate) limit: Arc<CompiledLimit>,
     pub(crate) name: Name,
     pub(crate) unit: NameId,
     pub(crate) shadow: bool,
@@ -155,7 +159,7 @@ impl Site {
     }
 }
 
-impl Meter {
+impl CompiledLimit {
     /// The key's own max, if it has one at `wall`. The key is in its stored form.
     #[inline]
     fn override_for(&self, key: &KeyBuf, wall: u64) -> Option<u64> {
@@ -165,19 +169,19 @@ impl Meter {
     }
 }
 
-impl Ledger {
+impl CompiledPolicy {
     #[inline]
     pub(crate) fn terms(&self) -> &Terms {
         &self.policy.0
     }
 
-    fn spec(&self, meter: &Meter) -> &Spec {
+    fn spec(&self, meter: &CompiledLimit) -> &Spec {
         &self.terms().limits[meter.index]
     }
 
     /// The rule of a key that has an override.
     #[cold]
-    fn overridden(&self, meter: &Meter, plan: usize, max: u64) -> Rule {
+    fn overridden(&self, meter: &CompiledLimit, plan: usize, max: u64) -> Rule {
         let spec = self.spec(meter);
         rule_of(&spec.shape, Allowance { max, ..spec.allowances[plan] })
     }
@@ -186,7 +190,7 @@ impl Ledger {
     #[inline]
     pub(crate) fn rule_for<'m>(
         &self,
-        meter: &'m Meter,
+        meter: &'m CompiledLimit,
         plan: usize,
         key: &KeyBuf,
         wall: u64,
@@ -224,7 +228,7 @@ impl Ledger {
     /// Every site with its subject: the limits' in order, then that of the assignments.
     fn sites(&self) -> impl Iterator<Item = (Option<Name>, &Site)> {
         let of_limits = self
-            .meters
+            .limits
             .iter()
             .filter_map(|meter| Some((self.spec(meter).subject, meter.site.as_ref()?)));
         of_limits.chain(self.assignments.iter().map(|site| (Some(self.terms().plans_by), site)))

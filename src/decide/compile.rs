@@ -1,6 +1,9 @@
-//! From a policy to a ledger, keeping what an earlier ledger has counted.
+//! From a policy to a compiled policy, keeping what an earlier compiled policy has counted.
 
-use super::{ById, Lane, Ledger, Meter, Options, Program, Shared, Signal, Site, Step, stats};
+use super::{
+    ById, CompiledBucket, CompiledLimit, CompiledPolicy, Lane, Options, Shared, Signal, Site, Step,
+    stats,
+};
 use crate::algorithm::Rule;
 use crate::algorithm::boost::Boosted;
 use crate::algorithm::gcra::Gcra;
@@ -9,7 +12,7 @@ use crate::bounds::UNLIMITED;
 use crate::error::Error;
 use crate::limit::Kind;
 use crate::name::Name;
-use crate::policy::{Allowance, Boost, BucketSpec, Policy, Shape};
+use crate::policy::{Allowance, Boost, BucketSpec, Ending, Policy, Shape};
 use crate::store::{Format, MAX_WORDS, Store};
 use crate::sync::AtomicBool;
 use std::collections::{BTreeMap, HashSet};
@@ -63,7 +66,7 @@ fn format_of(shape: &Shape, reloads: bool) -> Option<Format> {
     })
 }
 
-/// A column that a ledger needs, and its site once it has one.
+/// A column that a compiled policy needs, and its site once it has one.
 struct Need {
     subject: Option<Name>,
     format: Option<Format>,
@@ -72,8 +75,8 @@ struct Need {
     is_apart: bool,
 }
 
-impl Ledger {
-    /// `reloads` says whether another ledger may follow this one.
+impl CompiledPolicy {
+    /// `reloads` says whether another compiled policy may follow this one.
     pub(crate) fn new(policy: Policy, options: Options, reloads: bool) -> Result<Self, Error> {
         options.validate()?;
         let capacity = options.capacity.min(options.max_keys);
@@ -85,12 +88,12 @@ impl Ledger {
             counters: stats::Registry::default(),
             overridden: AtomicBool::new(false),
         };
-        let ledger = Self::compile(Arc::new(shared), policy, None, reloads);
+        let compiled = Self::compile(Arc::new(shared), policy, None, reloads);
         let is_read = |store| {
-            let mut seats = ledger.programs.iter().flat_map(|program| &program.seats);
+            let mut seats = compiled.buckets.iter().flat_map(|program| &program.seats);
             seats.any(|(seat, _)| Arc::ptr_eq(seat, store))
         };
-        for (_, store) in ledger
+        for (_, store) in compiled
             .stores()
             .into_iter()
             .filter(|&(subject, store)| subject.is_some() && capacity > 0 && is_read(store))
@@ -99,10 +102,10 @@ impl Ledger {
                 Error::setting(format!("there is no memory for a capacity of {capacity} keys"))
             })?;
         }
-        Ok(ledger)
+        Ok(compiled)
     }
 
-    /// The ledger of another policy over the same usage. Call `retire` once it is in force.
+    /// The compiled policy of another policy over the same usage. Call `retire` once it is in force.
     pub(crate) fn reloaded(&self, policy: Policy) -> Self {
         Self::compile(Arc::clone(&self.shared), policy, Some(self), true)
     }
@@ -120,14 +123,14 @@ impl Ledger {
 
     fn compile(shared: Arc<Shared>, policy: Policy, earlier: Option<&Self>, reloads: bool) -> Self {
         let terms = &*policy.0;
-        let continued: Vec<Option<&Meter>> = terms
+        let continued: Vec<Option<&CompiledLimit>> = terms
             .limits
             .iter()
             .map(|spec| {
                 let (earlier, index) = earlier.and_then(|earlier| {
                     Some((earlier, earlier.terms().limit(spec.name.text()).ok()?))
                 })?;
-                spec.continues(&earlier.terms().limits[index]).then(|| &*earlier.meters[index])
+                spec.continues(&earlier.terms().limits[index]).then(|| &*earlier.limits[index])
             })
             .collect();
 
@@ -151,48 +154,49 @@ impl Ledger {
         place(&mut needs, &shared.options, &terms.secret);
         let assignments = needs.pop().and_then(|need| need.site);
 
-        let meters: Box<[Arc<Meter>]> = (terms.limits.iter().zip(needs).zip(continued).enumerate())
-            .map(|(index, ((spec, Need { site, .. }), continued))| {
-                if let (Shape::Interval, Some(site)) = (&spec.shape, &site) {
-                    site.column().set_longest_pause(
-                        spec.allowances.iter().map(|plan| plan.every).fold(0, u64::max),
-                    );
-                }
-                let rules = spec
-                    .allowances
-                    .iter()
-                    .map(|&allowance| {
-                        rule_of(
-                            &spec.shape,
-                            share_of(&spec.shape, allowance, shared.options.sharers),
-                        )
-                    })
-                    .collect();
-                let overrides =
-                    continued.map(|meter| Arc::clone(&meter.overrides)).unwrap_or_default();
-                Arc::new(Meter { index, rules, site, overrides })
-            })
-            .collect();
+        let meters: Box<[Arc<CompiledLimit>]> = (terms
+            .limits
+            .iter()
+            .zip(needs)
+            .zip(continued)
+            .enumerate())
+        .map(|(index, ((spec, Need { site, .. }), continued))| {
+            if let (Shape::Interval, Some(site)) = (&spec.shape, &site) {
+                site.column().set_longest_pause(
+                    spec.allowances.iter().map(|plan| plan.every).fold(0, u64::max),
+                );
+            }
+            let rules = spec
+                .allowances
+                .iter()
+                .map(|&allowance| {
+                    rule_of(&spec.shape, share_of(&spec.shape, allowance, shared.options.sharers))
+                })
+                .collect();
+            let overrides = continued.map(|meter| Arc::clone(&meter.overrides)).unwrap_or_default();
+            Arc::new(CompiledLimit { index, rules, site, overrides })
+        })
+        .collect();
 
-        let mut ledger = Self {
+        let mut compiled = Self {
             bucket_ids: ById::new(terms.buckets.iter().map(|bucket| bucket.name)),
             plan_ids: ById::new(terms.plans.iter().copied()),
             shared,
             policy: policy.clone(),
-            meters,
-            programs: Box::default(),
+            limits: meters,
+            buckets: Box::default(),
             assignments,
         };
-        ledger.programs = (terms.buckets.iter().enumerate())
+        compiled.buckets = (terms.buckets.iter().enumerate())
             .map(|(index, bucket)| {
-                let program = ledger.program(bucket, reloads);
-                Program { lane: Lane::of(&ledger, index, &program), ..program }
+                let program = compiled.program(bucket, reloads);
+                CompiledBucket { lane: Lane::of(&compiled, index, &program), ..program }
             })
             .collect();
-        ledger
+        compiled
     }
 
-    fn program(&self, bucket: &BucketSpec, reloads: bool) -> Program {
+    fn program(&self, bucket: &BucketSpec, reloads: bool) -> CompiledBucket {
         let (mut subjects, mut seats) = (Vec::new(), Vec::<(Arc<Store>, usize)>::new());
         let mut seat_of = |subject: Option<Name>, Site { store, .. }: &Site| {
             let subject = place_in(
@@ -206,14 +210,15 @@ impl Ledger {
                 (Arc::clone(store), subject),
             )
         };
-        let (mut permits, mut count_successes) = (0, 0);
+        let (mut permits, mut count_successes, mut count_failures) = (0, 0, 0);
         let steps: Box<[Step]> = (bucket.limits.iter().enumerate())
             .map(|(step, &index)| {
-                let (spec, meter) = (&self.terms().limits[index], &self.meters[index]);
+                let (spec, meter) = (&self.terms().limits[index], &self.limits[index]);
                 permits |= u64::from(spec.shape.kind() == Kind::Concurrency) << step;
-                count_successes |= u64::from(spec.refund_on_failure) << step;
+                count_successes |= u64::from(spec.is_refunded_on(Ending::Failure)) << step;
+                count_failures |= u64::from(spec.is_refunded_on(Ending::Success)) << step;
                 Step {
-                    meter: Arc::clone(meter),
+                    limit: Arc::clone(meter),
                     name: spec.name,
                     unit: spec.unit.id(),
                     shadow: spec.shadow,
@@ -233,13 +238,14 @@ impl Ledger {
                 .counters
                 .for_bucket(bucket.name, steps.iter().map(|step| step.name).collect())
         });
-        Program {
+        CompiledBucket {
             subjects: subjects.into(),
             seats: seats.into(),
             steps,
             assignment,
             permits,
             returned_on_failure: permits | count_successes,
+            returned_on_success: permits | count_failures,
             counters,
             lane: None,
         }
