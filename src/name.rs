@@ -154,16 +154,41 @@ impl fmt::Debug for NameId {
     }
 }
 
-/// The error for a `what` called `wanted` that is not among `known`, with the nearest that is.
+/// The error for a `what` called `wanted` that is not among `known`. It suggests one that is close,
+/// and else lists them.
 pub(crate) fn unknown<'a>(
     what: &str,
     wanted: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Error {
+    const LISTED: usize = 24;
     let wanted = excerpt(wanted);
-    let nearest = known.into_iter().min_by_key(|candidate| edit_distance(wanted, candidate));
-    let hint = nearest.map(|name| format!("; did you mean `{name}`?")).unwrap_or_default();
+    let known: Vec<&str> = known.into_iter().collect();
+    let quoted: Vec<String> = known.iter().take(LISTED).map(|name| format!("`{name}`")).collect();
+    let hint = match (closest(wanted, &known), &quoted[..]) {
+        (Some(name), _) => format!("; did you mean `{name}`?"),
+        (None, []) => String::new(),
+        (None, [only]) => format!("; expected {only}"),
+        (None, _) if known.len() > LISTED => {
+            format!("; expected {} or one of {} more", quoted.join(", "), known.len() - LISTED)
+        }
+        (None, [others @ .., last]) => format!("; expected {} or {last}", others.join(", ")),
+    };
     Error::new(ErrorKind::UnknownName, format!("unknown {what} `{}`{hint}", wanted.escape_debug()))
+}
+
+/// The name that `wanted` is most likely a misspelling of: about two letters in three must agree.
+fn closest<'a>(wanted: &str, known: &[&'a str]) -> Option<&'a str> {
+    known
+        .iter()
+        .map(|&name| (edit_distance(wanted.as_bytes(), name.as_bytes()), name))
+        .filter(|&(distance, name)| distance <= (wanted.len().max(name.len()) + 1) / 3)
+        .min_by_key(|&(distance, _)| distance)
+        .map(|(_, name)| name)
+}
+
+pub(crate) fn owned(texts: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    texts.into_iter().map(|text| text.as_ref().to_owned()).collect()
 }
 
 /// As much of `text` as an error should quote.
@@ -171,15 +196,22 @@ pub(crate) fn excerpt(text: &str) -> &str {
     text.char_indices().nth(MAX_NAME_BYTES).map_or(text, |(end, _)| &text[..end])
 }
 
-fn edit_distance(a: &str, b: &str) -> usize {
-    let mut row: Vec<usize> = (0..=b.len()).collect();
-    for (i, x) in a.bytes().enumerate() {
-        let mut diagonal = std::mem::replace(&mut row[0], i + 1);
-        for (j, y) in b.bytes().enumerate() {
-            let replaced = diagonal + usize::from(!x.eq_ignore_ascii_case(&y));
-            diagonal = row[j + 1];
-            row[j + 1] = replaced.min(diagonal + 1).min(row[j] + 1);
+/// How many letters must be added, dropped, replaced or swapped with their neighbour.
+fn edit_distance(a: &[u8], b: &[u8]) -> usize {
+    let same = |i: usize, j: usize| a[i].eq_ignore_ascii_case(&b[j]);
+    // The last three rows of the usual table.
+    let mut rows = [(); 3].map(|()| (0..=b.len()).collect::<Vec<_>>());
+    for i in 0..a.len() {
+        rows.rotate_left(1);
+        let [earlier, previous, row] = &mut rows;
+        row[0] = i + 1;
+        for j in 0..b.len() {
+            let replaced = previous[j] + usize::from(!same(i, j));
+            row[j + 1] = replaced.min(previous[j + 1] + 1).min(row[j] + 1);
+            if i > 0 && j > 0 && same(i, j - 1) && same(i - 1, j) {
+                row[j + 1] = row[j + 1].min(earlier[j - 1] + 1);
+            }
         }
     }
-    row[b.len()]
+    rows[2][b.len()]
 }

@@ -13,6 +13,18 @@ use std::collections::{HashMap, HashSet};
 use std::iter::once;
 use std::sync::Arc;
 
+impl PolicyBuilder {
+    /// Checks the whole policy.
+    ///
+    /// # Errors
+    ///
+    /// A setting that is out of range or does not fit its kind, a name that is malformed, repeated
+    /// or unknown, a bad pattern or template, or a policy past the size limits.
+    pub fn build(self) -> Result<Policy, Error> {
+        policy(&self).map_err(|fault| fault.error)
+    }
+}
+
 pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
     let plan_index = plans(draft.plans.as_deref()).at("plans")?;
     let plans_by = plans_by(draft.plans_by.as_deref()).at("plans_by")?;

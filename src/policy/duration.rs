@@ -4,14 +4,14 @@ use std::fmt;
 use std::time::Duration;
 
 /// Shows a duration in the largest unit that divides it: `90s`, `2h`.
-pub(super) struct Brief(pub(super) Duration);
+pub(super) struct Short(pub(super) Duration);
 
 pub(super) const SECOND: u64 = 1_000_000_000;
 pub(super) const MINUTE: u64 = 60 * SECOND;
 pub(super) const HOUR: u64 = 60 * MINUTE;
 pub(super) const DAY: u64 = 24 * HOUR;
 
-impl fmt::Display for Brief {
+impl fmt::Display for Short {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let nanos = self.0.as_nanos();
         if nanos == 0 {

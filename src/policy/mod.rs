@@ -11,6 +11,7 @@ mod fault;
 mod file;
 pub(crate) mod http;
 mod index;
+mod of_limits;
 mod route;
 mod settings;
 mod spec;

@@ -1,6 +1,6 @@
 //! Checks one limit's settings against its kind, their ranges and the plans.
 
-use super::duration::Brief;
+use super::duration::Short;
 use super::fault::{Fault, Locate};
 use super::index::Index;
 use super::{Allowance, Boost, GLOBAL, Shape, Spec, capacity};
@@ -31,6 +31,10 @@ pub(super) fn fits(kind: Kind, setting: &str) -> bool {
     }
 }
 
+pub(super) fn can_count(kind: Kind, counting: Counting) -> bool {
+    counting != Counting::Failure || !matches!(kind, Kind::Stock | Kind::Concurrency | Kind::Size)
+}
+
 /// Checks all of `limit` but its name, and gives it an allowance for each plan.
 pub(super) fn check(limit: &Limit, plans: &Index) -> Result<(Shape, Vec<Allowance>), Fault> {
     check_fit(limit)?;
@@ -39,9 +43,7 @@ pub(super) fn check(limit: &Limit, plans: &Index) -> Result<(Shape, Vec<Allowanc
     }
     check_anchor(limit).at("anchor")?;
     lockout(limit).at("lockout")?;
-    if limit.counting == Some(Counting::Failure)
-        && matches!(limit.kind, Kind::Stock | Kind::Concurrency | Kind::Size)
-    {
+    if limit.counting.is_some_and(|counting| !can_count(limit.kind, counting)) {
         return Err(Error::setting(format!("the kind `{}` cannot count failures", limit.kind)))
             .at("count");
     }
@@ -240,7 +242,7 @@ fn nanos(setting: &str, value: Duration, range: RangeInclusive<Duration>) -> Res
     if range.contains(&value) {
         return Ok(value.as_nanos() as u64);
     }
-    let [least, most, value] = [*range.start(), *range.end(), value].map(Brief);
+    let [least, most, value] = [*range.start(), *range.end(), value].map(Short);
     Err(Error::setting(format!("`{setting}` must be {least} to {most}, not {value}")))
 }
 

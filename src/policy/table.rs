@@ -1,8 +1,9 @@
 //! Shows a policy as its pricing page.
 
-use super::duration::Brief;
+use super::duration::Short;
 use super::{Allowance, GLOBAL, Policy, Shape, Spec};
 use crate::bounds::UNLIMITED;
+use crate::limit::{Anchor, Counting};
 use crate::name::Name;
 use std::fmt;
 use std::time::Duration;
@@ -55,7 +56,7 @@ fn columns(
 
 fn row(limit: &Spec) -> Vec<String> {
     let window = match (limit.shape.window(), limit.shape.period()) {
-        (Some(window), _) => brief(window).to_string(),
+        (Some(window), _) => short(window).to_string(),
         (_, Some(period)) => format!("{period:?}").to_lowercase(),
         _ => "-".to_owned(),
     };
@@ -74,7 +75,7 @@ fn row(limit: &Spec) -> Vec<String> {
 
 fn allowance(allowance: &Allowance) -> String {
     match *allowance {
-        Allowance { every: every @ 1.., .. } => format!("every {}", brief(every)),
+        Allowance { every: every @ 1.., .. } => format!("every {}", short(every)),
         Allowance { max, burst: Some(burst), .. } => {
             format!("{} (burst {})", amount(max), amount(burst))
         }
@@ -85,15 +86,25 @@ fn allowance(allowance: &Allowance) -> String {
 fn notes(limit: &Spec) -> String {
     let of_kind = match &limit.shape {
         Shape::Fixed { boost: Some(boost), .. } => {
-            Some(format!("x{} in the first {}", boost.times, brief(boost.first)))
+            Some(format!("x{} in the first {}", boost.times, short(boost.first)))
         }
         #[cfg(feature = "zones")]
         Shape::Calendar { zone: Some(zone), .. } => zone.0.iana_name().map(str::to_owned),
-        Shape::Concurrency { max_hold: Some(hold) } => Some(format!("held up to {}", brief(*hold))),
+        Shape::Concurrency { max_hold: Some(hold) } => Some(format!("held up to {}", short(*hold))),
         _ => None,
     };
-    let success = limit.is_refunded_on(super::Ending::Failure).then_some("counts successes");
-    let notes = [of_kind.as_deref(), success, limit.shadow.then_some("shadow")];
+    let anchor = limit.anchor.map(|anchor| match anchor {
+        Anchor::Billing => "from the billing anchor",
+        Anchor::FirstRequest => "from the first request",
+    });
+    let counting = match limit.counting {
+        Counting::All => None,
+        Counting::Success => Some("counts successes"),
+        Counting::Failure => Some("counts failures"),
+    };
+    let lockout = limit.lockout.map(|lockout| format!("locks out for {}", short(lockout)));
+    let shadow = limit.shadow.then_some("shadow");
+    let notes = [of_kind.as_deref(), anchor, counting, lockout.as_deref(), shadow];
     notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
@@ -105,6 +116,6 @@ fn amount(amount: u64) -> String {
     }
 }
 
-fn brief(nanos: u64) -> Brief {
-    Brief(Duration::from_nanos(nanos))
+fn short(nanos: u64) -> Short {
+    Short(Duration::from_nanos(nanos))
 }

@@ -81,7 +81,7 @@ fn an_unused_subject_or_unit_warns_once() {
         {"key": "a", "subjects": {"IP": "x"}, "cost": {"byts": 99}}"#;
     let run = replay(POLICY, trace, &["--json"]);
     let warnings = "\
-warning: <stdin>: line 1: ignoring the unknown subject `ip`; did you mean `key`?
+warning: <stdin>: line 1: ignoring the unknown subject `ip`; expected `key`
 warning: <stdin>: line 1: ignoring the unknown unit `byts`; did you mean `bytes`?
 ";
     assert_eq!(run.stderr, warnings);

@@ -1,5 +1,6 @@
 //! Policies, from the builder and from files.
 
+mod billing_and_logins;
 mod builder;
 mod capacity;
 mod like;

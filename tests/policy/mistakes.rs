@@ -99,6 +99,40 @@ fn a_misspelling_gives_the_nearest_name() {
 }
 
 #[test]
+fn a_name_that_is_close_to_none_gets_the_list() {
+    for (right, wrong, words) in [
+        ("\"day\"", "\"hour\"", "period `hour`; expected `day`, `week`, `month` or `year`"),
+        ("pro = 2", "team = 2", "unknown plan `team`; expected `free` or `pro`"),
+        ("\"default\"", "\"api\"", "unknown bucket `api`; expected `default`"),
+        ("fixed", "throttle", "unknown kind `throttle`; expected `gcra`, `sliding-log`, "),
+        ("window", "duration", "unknown key `duration`; expected `like`, `kind`, `per`, "),
+    ] {
+        assert_caught(right, wrong, words);
+    }
+    let limits: String =
+        (0..30).map(|n| format!("l{n} = {{ kind = 'size', max = 1 }}\n")).collect();
+    let error = refusal(&format!("buckets.default = ['other']\n[limits]\n{limits}"));
+    assert_says(&error, "`l22`, `l23` or one of 6 more");
+}
+
+#[test]
+fn a_kind_from_another_library_gets_ours() {
+    for (wrong, words) in [
+        ("token-bucket", "unknown kind `token-bucket`; write `gcra`"),
+        ("leaky-bucket", "write `gcra`"),
+        ("TokenBucket", "write `gcra`"),
+        ("sliding-window", "choose `sliding-log`, which is exact"),
+        ("sliding_window", "or `sliding-counter`, which estimates"),
+        ("sliding-window-log", "did you mean `sliding-log`?"),
+        ("fixed window", "did you mean `fixed`?"),
+        ("monthly", "write `calendar`, with a `period`"),
+        ("concurrent", "did you mean `concurrency`?"),
+    ] {
+        assert_caught("fixed", wrong, words);
+    }
+}
+
+#[test]
 fn other_mistakes_give_their_cause() {
     for (right, wrong, words) in [
         ("\"fixed\"", "fixed", "not valid TOML"),

@@ -11,7 +11,7 @@ const NOT_A_DURATION: Why =
     r#"is not a duration; write one such as "250ms", "60s", "1 minute", "1h30m" or "1d""#;
 const NO_UNIT: Why = r#"needs a unit, as in "60s" or "1h30m""#;
 const NO_FIXED_LENGTH: Why =
-    r#"has no fixed length; write it in days, or use `kind = "calendar"` with `period = "month"`"#;
+    r#"has no fixed length; write it in days, or use `kind = "calendar"` with a `period`"#;
 
 pub(super) fn read(node: Node<'_>) -> Result<Duration, Error> {
     let text =

@@ -1,35 +1,34 @@
 //! Reads `[limits]`, and follows `like`.
 
 use super::node::Node;
-use super::{amount, duration};
+use super::{amount, duration, kind};
 use crate::bounds::UNLIMITED;
 use crate::error::Error;
-use crate::limit::{Counting, Kind, Limit, PerPlan, Period};
+use crate::limit::{Anchor, Counting, Kind, Limit, PerPlan, Period};
+use crate::name::owned;
 use crate::policy::fault::Locate;
 use crate::policy::index::Index;
 use crate::policy::settings::{self, fits};
 use crate::policy::{REQUESTS, assemble, capacity};
 use std::time::Duration;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 18] = [
     "like", "kind", "per", "unit", "label", "count", "shadow", "times", "max", "burst", "every",
-    "window", "period", "zone", "boost", "max_hold",
+    "window", "period", "zone", "boost", "max_hold", "anchor", "lockout",
 ];
 
-const KINDS: [Kind; 9] = [
-    Kind::Gcra,
-    Kind::SlidingLog,
-    Kind::SlidingCounter,
-    Kind::Fixed,
-    Kind::Calendar,
-    Kind::Interval,
-    Kind::Concurrency,
-    Kind::Stock,
-    Kind::Size,
+const PERIODS: [(&str, Period); 4] = [
+    ("day", Period::Day),
+    ("week", Period::Week),
+    ("month", Period::Month),
+    ("year", Period::Year),
 ];
 
-const PERIODS: [(&str, Period); 3] =
-    [("day", Period::Day), ("week", Period::Week), ("month", Period::Month)];
+const ANCHORS: [(&str, Anchor); 2] =
+    [("billing", Anchor::Billing), ("first-request", Anchor::FirstRequest)];
+
+const COUNTS: [(&str, Counting); 3] =
+    [("all", Counting::All), ("success", Counting::Success), ("failure", Counting::Failure)];
 
 /// One limit's table.
 struct Entry<'a> {
@@ -104,10 +103,9 @@ fn read_limit(table: Node<'_>, model: Option<&Limit>, plans: &Index) -> Result<L
     #[rustfmt::skip]
     let [
         _, kind, per, unit, label, count, shadow, times, max, burst, every,
-        window, period, zone, boost, max_hold,
+        window, period, zone, boost, max_hold, anchor, lockout,
     ] = table.fields(KEYS)?;
-    let kinds = KINDS.map(|kind| (kind.keyword(), kind));
-    let mut limit = match (kind.map(|node| node.keyword("kind", &kinds)).transpose()?, model) {
+    let mut limit = match (kind.map(kind::read).transpose()?, model) {
         (kind, Some(model)) => inherit(model, kind.unwrap_or(model.kind)),
         (Some(kind), None) => Limit::of_kind(kind),
         (None, None) => return Err(table.refuse("it needs a `kind`, or `like` and another limit")),
@@ -116,14 +114,18 @@ fn read_limit(table: Node<'_>, model: Option<&Limit>, plans: &Index) -> Result<L
 
     let word = |node: Node<'_>| Ok(Some(node.word()?.to_owned()));
     let time = |node| duration::read(node).map(Some);
-    set(&mut limit.per, per, |node| Ok(Some(vec![node.word()?.to_owned()])))?;
+    set(&mut limit.per, per, |node| read_subjects(node).map(Some))?;
     set(&mut limit.unit, unit, word)?;
     set(&mut limit.zone, zone, word)?;
     set(&mut limit.label, label, |node| Ok(Some(node.string()?.to_owned())))?;
-    set(&mut limit.counting, count, |node| {
-        node.keyword("count", &[("all", Some(Counting::All)), ("success", Some(Counting::Success))])
-    })?;
+    set(&mut limit.counting, count, |node| node.keyword("count", &COUNTS).map(Some))?;
     set(&mut limit.shadow, shadow, Node::boolean)?;
+    if limit.shadow {
+        // A shadow of another limit locks nobody out. A `lockout` of its own is still a mistake.
+        limit.lockout = None;
+    }
+    set(&mut limit.lockout, lockout, time)?;
+    set(&mut limit.anchor, anchor, |node| node.keyword("anchor", &ANCHORS).map(Some))?;
     set(&mut limit.times, times, |node| amount::finite(node, ""))?;
     set(&mut limit.window, window, time)?;
     set(&mut limit.max_hold, max_hold, time)?;
@@ -180,8 +182,20 @@ fn inherit(model: &Limit, kind: Kind) -> Limit {
         zone: kept(kind, "zone", &model.zone),
         boost: kept(kind, "boost", &model.boost),
         max_hold: kept(kind, "max_hold", &model.max_hold),
+        // Each anchor belongs to one kind.
+        anchor: model.anchor.filter(|_| kind == model.kind),
+        lockout: kept(kind, "lockout", &model.lockout),
+        counting: model.counting.filter(|&counting| settings::can_count(kind, counting)),
         ..*model
     }
+}
+
+fn read_subjects(node: Node<'_>) -> Result<Vec<String>, Error> {
+    if node.word().is_ok_and(|word| word.contains(['+', ','])) {
+        let advice = r#"for several subjects, write a list, such as `per = ["user", "ip"]`"#;
+        return Err(node.refuse(advice));
+    }
+    node.words().map(owned)
 }
 
 fn read_boost(table: Node<'_>) -> Result<(Duration, u64), Error> {

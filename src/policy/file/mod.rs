@@ -4,13 +4,14 @@ mod amount;
 mod decimal;
 mod duration;
 mod http;
+mod kind;
 mod limits;
 mod node;
 mod text;
 
-use super::builder::owned;
 use super::{Policy, PolicyBuilder, Route, assemble, capacity};
 use crate::error::{Error, ErrorKind};
+use crate::name::owned;
 use node::{Document, Node};
 use std::fs::File;
 use std::io::Read;
@@ -108,9 +109,4 @@ fn read_route(table: Node<'_>) -> Result<Route, Error> {
         route = route.cost(cost.key(), amount::finite(cost, cost.key())?);
     }
     Ok(route)
-}
-
-/// A mistake that the caller gives a line.
-fn mistake(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Policy, message)
 }

@@ -1,7 +1,6 @@
 //! A parsed file, whose values know their line.
 
-use super::mistake;
-use super::text::line_of;
+use super::text::{line_of, mistake};
 use crate::error::Error;
 use crate::name::{excerpt, unknown};
 use crate::policy::fault::Fault;

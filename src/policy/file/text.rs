@@ -1,7 +1,6 @@
 //! From a file as an editor saved it to plain text.
 
-use super::mistake;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::policy::capacity::FILE_BYTES;
 
 /// The text of `bytes`, with no byte-order mark and every line ended by `\n` alone.
@@ -34,6 +33,11 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (String, bool) {
         char::decode_utf16(pairs.iter().copied().map(unit)).map_while(Result::ok).collect();
     let is_whole = odd.is_empty() && text.encode_utf16().count() == pairs.len();
     (text, is_whole)
+}
+
+/// A mistake that the caller gives a line.
+pub(super) fn mistake(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Policy, message)
 }
 
 /// The line, counted from 1, of the byte at `offset`.

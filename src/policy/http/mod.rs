@@ -11,7 +11,7 @@ pub(crate) use template::Template;
 #[cfg(feature = "http")]
 pub(crate) use template::{Part, Placeholder};
 
-use super::builder::owned;
+use crate::name::owned;
 
 /// The headers and bodies of HTTP responses: the `[http]` table of a policy file.
 ///

@@ -6,12 +6,12 @@ mod pattern;
 #[cfg(test)]
 mod tests;
 
-use super::builder::owned;
 use super::capacity;
 use super::fault::{Fault, Locate, each};
 use super::index::Index;
 use crate::bounds::MAX_AMOUNT;
 use crate::error::Error;
+use crate::name::owned;
 use crate::name::{Name, NameId};
 use matcher::Matcher;
 use path::Path;
