@@ -31,6 +31,9 @@ pub enum Reason {
     QueueFull,
     /// The shared store did not answer in time.
     Unavailable,
+    /// Routers would disagree on what the request's path means, and so on what it is charged. See
+    /// [`Route`](crate::policy::Route).
+    AmbiguousPath,
 }
 
 impl Denied {
@@ -92,6 +95,7 @@ impl fmt::Display for Denied {
             Reason::SubjectMissing(subject) => write!(f, "the request has no `{subject}`"),
             Reason::QueueFull => f.write_str("too many callers are already waiting"),
             Reason::Unavailable => f.write_str("the shared store did not answer in time"),
+            Reason::AmbiguousPath => f.write_str("the path is ambiguous"),
         }
     }
 }

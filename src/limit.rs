@@ -38,6 +38,7 @@ pub struct Limit {
     pub(crate) anchor: Option<Anchor>,
     pub(crate) lockout: Option<Duration>,
     pub(crate) counting: Option<Counting>,
+    pub(crate) success: Option<Vec<u16>>,
     pub(crate) shadow: bool,
 }
 
@@ -120,6 +121,7 @@ impl Limit {
             anchor: None,
             lockout: None,
             counting: None,
+            success: None,
             shadow: false,
         }
     }
@@ -262,6 +264,18 @@ impl Limit {
     /// pass the max. It does not fit stock, concurrency or size.
     pub fn count_failure(mut self) -> Self {
         self.counting = Some(Counting::Failure);
+        self
+    }
+
+    /// Sets the HTTP statuses that the middleware takes for a success, when the limit counts only
+    /// [successes](Self::count_success) or [failures](Self::count_failure). The default is 2xx and
+    /// 101, and for stock 3xx too.
+    ///
+    /// ```
+    /// let orders = ratewell::Limit::daily(10).count_success().success((200..300).chain([303]));
+    /// ```
+    pub fn success(mut self, statuses: impl IntoIterator<Item = u16>) -> Self {
+        self.success = Some(statuses.into_iter().collect());
         self
     }
 

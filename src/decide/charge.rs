@@ -33,6 +33,8 @@ pub(super) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
 #[derive(Clone, Default)]
 pub(crate) struct Charge {
     pub(crate) bucket: usize,
+    /// Its path is ambiguous, so it must be refused.
+    pub(crate) is_ambiguous: bool,
     pub(crate) named_plan: Option<usize>,
     /// The billing anchor that the request names, in seconds since the Unix epoch.
     pub(crate) anchor: Option<u64>,

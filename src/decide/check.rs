@@ -52,11 +52,12 @@ impl CompiledPolicy {
         charge.fit(&self.buckets[routed.bucket], request.units(&routed));
         charge.bucket = routed.bucket;
         request.add_costs(&routed, &mut charge.costs);
+        charge.is_ambiguous = routed.is_ambiguous;
         charge.anchor = request.anchor;
         charge.named_plan = self.plan_of(request.plan);
         for &(subject, conceals) in &self.buckets[charge.bucket].subjects {
             let key = subject.map_or(Some(KeyBuf::NOTHING), |subject| {
-                Some(request.key_of(subject.id())?.to_buf())
+                request.routed_key_of(subject.id(), &routed)
             });
             charge.keys.push(if conceals { key.map(KeyBuf::concealed) } else { key });
         }
@@ -123,6 +124,9 @@ impl CompiledPolicy {
     }
 
     fn decide(&self, charge: &mut Charge, intent: Intent) -> Result<(), Refused> {
+        if charge.is_ambiguous {
+            return Err((Denied::because(Reason::AmbiguousPath), None));
+        }
         let program = &self.buckets[charge.bucket];
         let timer = &self.shared.timer;
         // Seats whose new key found no room, and whose limits are passed over.

@@ -4,7 +4,7 @@ use super::CompiledPolicy;
 use super::charge::INLINE_SEATS;
 use crate::clock::unix_seconds;
 use crate::error::Error;
-use crate::key::Key;
+use crate::key::{Key, KeyBuf};
 use crate::name::{self, Name, NameId};
 use crate::policy::{Policy, Routed};
 use smallvec::SmallVec;
@@ -141,7 +141,7 @@ impl<'a> Request<'a> {
     }
 
     /// A request whose bucket, and default costs, come from the policy's first matching route.
-    /// `path` may have a query.
+    /// `path` may have a query. An [ambiguous](crate::Reason::AmbiguousPath) one is refused.
     #[inline(always)]
     pub fn route(method: &'a str, path: &'a str) -> Self {
         Self::to(Target::Route { method, path })
@@ -213,6 +213,16 @@ impl<'a> Request<'a> {
         });
         found
     }
+
+    /// The value given for a subject, or else the one that its route takes from its path.
+    #[inline(always)]
+    pub(crate) fn routed_key_of(&self, subject: NameId, routed: &Routed<'_>) -> Option<KeyBuf> {
+        match (self.key_of(subject), self.target) {
+            (Some(key), _) => Some(key.to_buf()),
+            (None, Target::Route { path, .. }) => routed.subject(subject, path),
+            (None, Target::Bucket(_)) => None,
+        }
+    }
 }
 
 impl CompiledPolicy {
@@ -220,10 +230,9 @@ impl CompiledPolicy {
     #[inline(always)]
     pub(crate) fn route(&self, request: &Request<'_>) -> Routed<'_> {
         match request.target {
-            Target::Bucket(bucket) => Routed {
-                bucket: self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket),
-                costs: &[],
-            },
+            Target::Bucket(bucket) => {
+                Routed::to(self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket))
+            }
             Target::Route { method, path } => self.terms().route(method, path),
         }
     }

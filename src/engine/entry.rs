@@ -27,6 +27,7 @@ impl Engine {
         let compiled = self.compiled();
         let routed = compiled.route(request);
         if let Some(lane) = &compiled.buckets[routed.bucket].lane
+            && !routed.is_ambiguous
             && let Some(cost @ 1..) = request.only_cost(&routed)
             && let Some(key) = request.key_of(lane.subject)
         {

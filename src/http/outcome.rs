@@ -95,7 +95,10 @@ impl<'a> Outcome<'a> {
             }
             Reason::WhenFreed => (shape?.kind() == Kind::Concurrency).then_some(1),
             Reason::QueueFull | Reason::Unavailable => Some(1),
-            Reason::Never | Reason::TableFull | Reason::SubjectMissing(_) => None,
+            Reason::Never
+            | Reason::TableFull
+            | Reason::SubjectMissing(_)
+            | Reason::AmbiguousPath => None,
         }
     }
 }

@@ -86,7 +86,10 @@ impl Refusals {
             Some(body) => with_body(status, "application/json", outcome.json(body)),
             None => problem(status, &denied.to_string(), denied.limit()),
         };
-        outcome.add_headers(response.headers_mut());
+        // An ambiguous path has no bucket to report on.
+        if denied.reason() != Reason::AmbiguousPath {
+            outcome.add_headers(response.headers_mut());
+        }
         if self.wants_bearer && status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
@@ -98,6 +101,7 @@ impl Refusals {
         let kind = outcome.denying_spec().map(|spec| spec.shape.kind());
         match denied.reason() {
             Reason::SubjectMissing(_) => self.missing_subject,
+            Reason::AmbiguousPath => StatusCode::BAD_REQUEST,
             Reason::TableFull | Reason::Unavailable => self.unavailable,
             Reason::Never if kind == Some(Kind::Size) => StatusCode::PAYLOAD_TOO_LARGE,
             Reason::Never | Reason::RetryAfter(_) | Reason::WhenFreed | Reason::QueueFull => {

@@ -1,10 +1,9 @@
 //! Checks that the parts of a policy hold together, and joins them.
 
 use super::fault::{Fault, Locate, each};
-use super::http::HttpSpec;
+use super::http::{HttpSpec, Statuses};
 use super::index::Index;
-use super::route::{self, Router};
-use super::{BucketSpec, Policy, PolicyBuilder, Spec, Terms, capacity, settings};
+use super::{BucketSpec, Policy, PolicyBuilder, Spec, Terms, capacity, route, settings};
 use super::{DEFAULT, GLOBAL, KEY, REQUESTS};
 use crate::error::Error;
 use crate::limit::{Counting, Kind, Limit, Period};
@@ -54,7 +53,8 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
         Fault::new("one bucket must be named `default`, to take what no route matches")
     });
     let default_bucket = default_bucket.at("buckets")?;
-    let routes = route::check(&draft.routes, &bucket_index, &unit_index).at("routes")?;
+    let routes = route::check(&draft.routes, &bucket_index, &subject_index, &unit_index);
+    let routes = routes.at("routes")?;
     let http = HttpSpec::new(&draft.http, &limit_index).at("http")?;
 
     // Interned names stay for the life of the process, so none is until the policy is known good.
@@ -85,9 +85,13 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
             anchor: limit.anchor,
             lockout: settings::lockout(limit)?,
             counting: limit.counting.unwrap_or(usually),
+            success: Statuses::successes_of(limit)?,
             shadow: limit.shadow,
         });
     }
+    let context =
+        route::Context { subjects: &subjects, units: &units, buckets: &members, default_bucket };
+    let router = route::router(routes, &context, draft.ignore_path_case);
     let buckets = bucket_index.intern()?.into_iter().zip(members);
     Ok(Policy(Arc::new(Terms {
         plans: plan_index.intern()?,
@@ -96,7 +100,7 @@ pub(super) fn policy(draft: &PolicyBuilder) -> Result<Policy, Fault> {
         limits,
         buckets: buckets.map(|(name, limits)| BucketSpec { name, limits }).collect(),
         default_bucket,
-        router: Router::new(routes, &units),
+        router,
         subjects,
         units,
         http,

@@ -32,6 +32,7 @@ pub struct PolicyBuilder {
     pub(super) limits: Vec<Limit>,
     pub(super) buckets: Option<Vec<(String, Vec<String>)>>,
     pub(super) routes: Vec<Route>,
+    pub(super) ignore_path_case: bool,
     pub(super) http: Http,
 }
 
@@ -78,6 +79,12 @@ impl PolicyBuilder {
     /// Adds a route. The first that matches a request wins.
     pub fn route(mut self, route: Route) -> Self {
         self.routes.push(route);
+        self
+    }
+
+    /// Matches routes in any ASCII letter case, for a server whose router does.
+    pub fn ignore_path_case(mut self) -> Self {
+        self.ignore_path_case = true;
         self
     }
 

@@ -19,9 +19,9 @@ pub(super) const BUCKET_LIMITS: Capacity =
     Capacity { most: crate::bounds::MAX_BUCKET_LIMITS, what: "limits in one bucket" };
 pub(super) const PATTERNS: Capacity = Capacity { most: 10_000, what: "route patterns" };
 pub(super) const PATTERN_BYTES: Capacity = Capacity { most: 4_096, what: "bytes in a pattern" };
-/// The matcher keeps a pattern in one word: a bit for each segment, and one for the end.
+/// This bounds how deep a match recurses.
 pub(super) const PATTERN_SEGMENTS: Capacity =
-    Capacity { most: u64::BITS as usize - 1, what: "segments other than `**`" };
+    Capacity { most: 63, what: "segments other than `**`" };
 pub(super) const LABEL_BYTES: Capacity = Capacity { most: 1_024, what: "bytes in a label" };
 pub(super) const HEADERS: Capacity = Capacity { most: 100, what: "extra headers" };
 pub(super) const DENIALS: Capacity = Capacity { most: 10_000, what: "denials" };

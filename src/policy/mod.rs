@@ -128,11 +128,10 @@ impl Terms {
         !self.router.is_empty()
     }
 
-    /// Where a request goes. `path` may have a query. Takes no lock and does not allocate.
+    /// Where a request goes. `path` may have a query. Takes no lock, and allocates only for a path
+    /// of over 500 bytes that has to be rewritten.
+    #[inline]
     pub(crate) fn route(&self, method: &str, path: &str) -> Routed<'_> {
-        let is_exempt = |bucket: usize| self.buckets[bucket].limits.is_empty();
-        self.router
-            .find(method, path, is_exempt)
-            .unwrap_or(Routed { bucket: self.default_bucket, costs: &[] })
+        self.router.find(method, path)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::duration::Short;
 use super::fault::{Fault, Locate};
+use super::http::Statuses;
 use super::index::Index;
 use super::{Allowance, Boost, GLOBAL, Shape, Spec, capacity};
 use crate::bounds::{
@@ -43,6 +44,7 @@ pub(super) fn check(limit: &Limit, plans: &Index) -> Result<(Shape, Vec<Allowanc
     }
     check_anchor(limit).at("anchor")?;
     lockout(limit).at("lockout")?;
+    Statuses::successes_of(limit).at("success")?;
     if limit.counting.is_some_and(|counting| !can_count(limit.kind, counting)) {
         return Err(Error::setting(format!("the kind `{}` cannot count failures", limit.kind)))
             .at("count");

@@ -1,5 +1,6 @@
 //! A limit once it is checked and resolved against the plans.
 
+use super::http::Statuses;
 use crate::limit::{Anchor, Counting, Kind, Period};
 use crate::name::Name;
 use crate::zone::Zone;
@@ -22,6 +23,7 @@ pub(crate) struct Spec {
     pub(crate) anchor: Option<Anchor>,
     pub(crate) lockout: Option<u64>,
     pub(crate) counting: Counting,
+    pub(crate) success: Statuses,
     pub(crate) shadow: bool,
 }
 

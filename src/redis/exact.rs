@@ -26,6 +26,7 @@ pub(super) struct Job {
     unkeyed: u64,
     /// A subject that an enforced limit needs, and the request lacks.
     missing: Option<Name>,
+    is_ambiguous: bool,
 }
 
 /// What Redis said of a job.
@@ -65,7 +66,7 @@ impl Job {
         plan: OnPlan,
         parts: Vec<Part>,
     ) -> Self {
-        Self { compiled, bucket, plan, parts, unkeyed: 0, missing: None }
+        Self { compiled, bucket, plan, parts, unkeyed: 0, missing: None, is_ambiguous: false }
     }
 
     pub(super) fn of(compiled: Arc<CompiledPolicy>, charge: &Charge) -> Self {
@@ -99,10 +100,19 @@ impl Job {
                 }),
             }
         }
-        Self { unkeyed, missing, ..Self::new(compiled, Some(charge.bucket), plan, parts) }
+        let is_ambiguous = charge.is_ambiguous;
+        Self {
+            unkeyed,
+            missing,
+            is_ambiguous,
+            ..Self::new(compiled, Some(charge.bucket), plan, parts)
+        }
     }
 
     pub(super) fn is_complete(&self) -> Result<(), Denied> {
+        if self.is_ambiguous {
+            return Err(Denied::because(Reason::AmbiguousPath));
+        }
         self.missing
             .map_or(Ok(()), |subject| Err(Denied::because(Reason::SubjectMissing(subject.text()))))
     }

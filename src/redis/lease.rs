@@ -101,7 +101,7 @@ impl Leases {
                 && matches!(step.limit.rules[0], Rule::Gcra(_) | Rule::Window { .. })
                 && purse(step).is_some()
         };
-        if self.purses.is_empty() || !steps().all(is_leased) {
+        if self.purses.is_empty() || charge.is_ambiguous || !steps().all(is_leased) {
             return Paid::NotLeased;
         }
         let mut runs_low = false;

@@ -48,10 +48,7 @@ fn denial(table: Node<'_>) -> Result<Denial, Error> {
     let [limits, status, body] = table.fields(["limits", "status", "body"])?;
     let mut denial = limits.map(Node::words).transpose()?.map_or_else(Denial::any, Denial::of);
     if let Some(status) = status {
-        let number = status.value().as_integer().and_then(integer);
-        let code = number.or_else(|| status.word().ok()?.parse().ok());
-        let code = code.and_then(|code| code.try_into().ok());
-        denial = denial.status(code.ok_or_else(|| status.expected("400 to 599"))?);
+        denial = denial.status(status_code(status).ok_or_else(|| status.expected("400 to 599"))?);
     }
     if let Some(body) = body {
         if !body.value().is_table() {
@@ -60,6 +57,28 @@ fn denial(table: Node<'_>) -> Result<Denial, Error> {
         denial = denial.body(json(body, 0)?);
     }
     Ok(denial)
+}
+
+/// Reads a list of statuses and classes, such as `["2xx", 303]`.
+pub(super) fn statuses(list: Node<'_>) -> Result<Vec<u16>, Error> {
+    let class = |item: Node<'_>| match item.word().ok()?.to_ascii_lowercase().as_bytes() {
+        [digit @ b'1'..=b'5', b'x', b'x'] => Some(u16::from(digit - b'0') * 100),
+        _ => None,
+    };
+    let mut statuses = std::collections::BTreeSet::new();
+    for item in list.items() {
+        statuses.extend(match (class(item), status_code(item)) {
+            (Some(first), _) => first..=first + 99,
+            (_, Some(status)) => status..=status,
+            _ => return Err(item.expected(r#"a status such as 303, or a class such as "2xx""#)),
+        });
+    }
+    Ok(statuses.into_iter().collect())
+}
+
+fn status_code(node: Node<'_>) -> Option<u16> {
+    let number = node.value().as_integer().and_then(integer);
+    number.or_else(|| node.word().ok()?.parse().ok())?.try_into().ok()
 }
 
 fn json(node: Node<'_>, depth: usize) -> Result<Json, Error> {

@@ -1,7 +1,7 @@
 //! Reads `[limits]`, and follows `like`.
 
 use super::node::Node;
-use super::{amount, duration, kind};
+use super::{amount, duration, http, kind};
 use crate::bounds::UNLIMITED;
 use crate::error::Error;
 use crate::limit::{Anchor, Counting, Kind, Limit, PerPlan, Period};
@@ -12,9 +12,9 @@ use crate::policy::settings::{self, fits};
 use crate::policy::{REQUESTS, assemble, capacity};
 use std::time::Duration;
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
     "like", "kind", "per", "unit", "label", "count", "shadow", "times", "max", "burst", "every",
-    "window", "period", "zone", "boost", "max_hold", "anchor", "lockout",
+    "window", "period", "zone", "boost", "max_hold", "success", "anchor", "lockout",
 ];
 
 const PERIODS: [(&str, Period); 4] = [
@@ -103,7 +103,7 @@ fn read_limit(table: Node<'_>, model: Option<&Limit>, plans: &Index) -> Result<L
     #[rustfmt::skip]
     let [
         _, kind, per, unit, label, count, shadow, times, max, burst, every,
-        window, period, zone, boost, max_hold, anchor, lockout,
+        window, period, zone, boost, max_hold, success, anchor, lockout,
     ] = table.fields(KEYS)?;
     let mut limit = match (kind.map(kind::read).transpose()?, model) {
         (kind, Some(model)) => inherit(model, kind.unwrap_or(model.kind)),
@@ -119,6 +119,7 @@ fn read_limit(table: Node<'_>, model: Option<&Limit>, plans: &Index) -> Result<L
     set(&mut limit.zone, zone, word)?;
     set(&mut limit.label, label, |node| Ok(Some(node.string()?.to_owned())))?;
     set(&mut limit.counting, count, |node| node.keyword("count", &COUNTS).map(Some))?;
+    set(&mut limit.success, success, |node| http::statuses(node).map(Some))?;
     set(&mut limit.shadow, shadow, Node::boolean)?;
     if limit.shadow {
         // A shadow of another limit locks nobody out. A `lockout` of its own is still a mistake.
@@ -174,6 +175,7 @@ fn inherit(model: &Limit, kind: Kind) -> Limit {
         times: 1,
         per: model.per.clone(),
         unit: model.unit.clone(),
+        success: model.success.clone(),
         max: scaled(kept(kind, "max", &model.max)),
         burst: scaled(kept(kind, "burst", &model.burst)),
         every: kept(kind, "every", &model.every),

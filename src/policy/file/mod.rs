@@ -68,14 +68,17 @@ impl FromStr for Policy {
 }
 
 fn draft(root: Node<'_>) -> Result<PolicyBuilder, Error> {
-    let [plans, plans_by, secret, limits, buckets, routes, http] =
-        root.fields(["plans", "plans_by", "secret", "limits", "buckets", "routes", "http"])?;
+    let keys =
+        ["plans", "plans_by", "secret", "limits", "buckets", "routes", "ignore_path_case", "http"];
+    let [plans, plans_by, secret, limits, buckets, routes, ignore_path_case, http] =
+        root.fields(keys)?;
     let mut draft = PolicyBuilder {
         plans: plans.map(Node::words).transpose()?.map(owned),
         plans_by: plans_by.map(Node::word).transpose()?.map(str::to_owned),
         secret: owned(secret.map(Node::words).transpose()?.unwrap_or_default()),
         buckets: buckets.map(read_buckets).transpose()?,
         routes: routes.map_or(Ok(Vec::new()), read_routes)?,
+        ignore_path_case: ignore_path_case.map_or(Ok(false), Node::boolean)?,
         http: http.map(http::read).transpose()?.unwrap_or_default(),
         limits: Vec::new(),
     };
@@ -102,11 +105,15 @@ fn read_routes(list: Node<'_>) -> Result<Vec<Route>, Error> {
 }
 
 fn read_route(table: Node<'_>) -> Result<Route, Error> {
-    let [patterns, bucket, costs] = table.fields(["match", "bucket", "cost"])?;
+    let [patterns, bucket, costs, subjects] =
+        table.fields(["match", "bucket", "cost", "subjects"])?;
     let patterns = table.needs("match", patterns)?.words()?;
     let mut route = Route::new(patterns, table.needs("bucket", bucket)?.word()?);
     for cost in costs.map(Node::distinct_entries).transpose()?.unwrap_or_default() {
         route = route.cost(cost.key(), amount::finite(cost, cost.key())?);
+    }
+    for subject in subjects.map(Node::distinct_entries).transpose()?.unwrap_or_default() {
+        route = route.subject(subject.key(), subject.word()?);
     }
     Ok(route)
 }

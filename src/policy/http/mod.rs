@@ -2,11 +2,13 @@
 
 mod json;
 mod spec;
+mod statuses;
 mod template;
 
 pub use json::Json;
 pub(crate) use json::Tree;
 pub(crate) use spec::{HttpSpec, Report, RetryAfter};
+pub(crate) use statuses::Statuses;
 pub(crate) use template::Template;
 #[cfg(feature = "http")]
 pub(crate) use template::{Part, Placeholder};
