@@ -19,6 +19,9 @@ pub(crate) struct Contestant {
     pub(crate) name: &'static str,
     /// Has each thread make this many decisions, and returns the time that it all took.
     pub(crate) run: Box<dyn Fn(u64) -> Duration>,
+    /// How many decisions that must be, where each run starts from a new limiter.
+    #[allow(dead_code, reason = "only scripts/compare has such rows")]
+    pub(crate) count: Option<u64>,
 }
 
 /// Key numbers at random. Each run goes on from the last, so none finds its keys in the cache.
@@ -68,28 +71,32 @@ impl Load {
     ) -> Contestant {
         let (load, runs) = (self.clone(), std::cell::Cell::new(0));
         let run = move |count: u64| {
-            let (ready, seed) =
-                (Barrier::new(load.threads), runs.replace(runs.get() + load.threads as u64));
-            let work = |thread: usize| {
-                let mut draws = load.draws(seed + thread as u64);
-                ready.wait();
-                let start = Instant::now();
-                let admitted = decide(&mut draws, count);
+            let seed = runs.replace(runs.get() + load.threads as u64);
+            time_threads(load.threads, |thread| {
+                let admitted = decide(&mut load.draws(seed + thread as u64), count);
                 assert_eq!(admitted, if load.admits { count } else { 0 }, "admitted by {name}");
-                (start, Instant::now())
-            };
-            let (starts, ends): (Vec<_>, Vec<_>) = std::thread::scope(|scope| {
-                let others: Vec<_> =
-                    (1..load.threads).map(|thread| scope.spawn(move || work(thread))).collect();
-                [work(0)]
-                    .into_iter()
-                    .chain(others.into_iter().map(|thread| thread.join().unwrap()))
-                    .unzip()
-            });
-            *ends.iter().max().unwrap() - *starts.iter().min().unwrap()
+            })
         };
-        Contestant { name, run: Box::new(run) }
+        Contestant { name, run: Box::new(run), count: None }
     }
+}
+
+/// Starts so many threads at once, and times them from the first start to the last end.
+pub(crate) fn time_threads(threads: usize, work: impl Fn(usize) + Sync) -> Duration {
+    let ready = Barrier::new(threads);
+    let timed = |thread: usize| {
+        ready.wait();
+        let start = Instant::now();
+        work(thread);
+        (start, Instant::now())
+    };
+    let (starts, ends): (Vec<_>, Vec<_>) = std::thread::scope(|scope| {
+        let others: Vec<_> =
+            (1..threads).map(|thread| scope.spawn(move || timed(thread))).collect();
+        let first = timed(0);
+        others.into_iter().map(|thread| thread.join().unwrap()).chain([first]).unzip()
+    });
+    *ends.iter().max().unwrap() - *starts.iter().min().unwrap()
 }
 
 /// Makes the whole result exist in memory, and says whether it admits.

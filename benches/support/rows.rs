@@ -8,19 +8,19 @@ use std::time::Duration;
 
 /// A workload. Its first contestant is ratewell.
 pub(crate) struct Row {
-    pub(crate) name: &'static str,
-    /// How many times faster than the faster governor it must be.
+    pub(crate) name: String,
+    /// The figure that it must reach. Beside governor, that is how many times faster it must be.
     pub(crate) target: Option<f64>,
     pub(crate) contestants: Box<dyn Fn() -> Vec<Contestant>>,
 }
 
 impl Row {
     pub(crate) fn new(
-        name: &'static str,
+        name: impl Into<String>,
         target: Option<f64>,
         contestants: impl Fn() -> Vec<Contestant> + 'static,
     ) -> Self {
-        Self { name, target, contestants: Box::new(contestants) }
+        Self { name: name.into(), target, contestants: Box::new(contestants) }
     }
 }
 
@@ -136,6 +136,9 @@ pub(crate) fn targeted() -> Vec<Row> {
         Row::new(name, Some(target), move || contestants(&Load::of(keys, threads)))
     };
     vec![
+        Row::new("denied, 10k u64 keys", Some(0.95), || {
+            on_numbers::<1>(&Load { admits: false, ..Load::of(10_000, 1) })
+        }),
         row("no key", 0.9, 1, 1, keyless),
         row("10k u64 keys", 1.0, 10_000, 1, on_numbers::<1>),
         row("10k 32-byte keys", 1.3, 10_000, 1, on_texts::<1>),

@@ -3,6 +3,7 @@
 //! usage: instructions WORKLOAD DECISIONS. Only the function `measured` is to be counted.
 
 use ratewell::{Engine, Limit, Limiter, Policy, Request};
+use ratewell_compare::{Customers, Page, Setup};
 use std::hint::black_box;
 use std::time::Duration;
 
@@ -12,12 +13,15 @@ const HOUR: Duration = Duration::from_secs(3_600);
 
 #[inline(never)]
 fn measured<T, E>(decisions: usize, decide: impl Fn(usize) -> Result<T, E>) -> usize {
-    (0..decisions).filter(|&decision| black_box(&decide(decision % KEYS)).is_ok()).count()
+    (0..decisions).filter(|&decision| black_box(&decide(decision)).is_ok()).count()
 }
 
 fn run<T, E>(decisions: usize, admits: bool, decide: impl Fn(usize) -> Result<T, E>) {
     (0..KEYS).for_each(|key| drop(decide(key)));
-    assert_eq!(measured(decisions, decide), if admits { decisions } else { 0 });
+    assert_eq!(
+        measured(decisions, |decision| decide(decision % KEYS)),
+        if admits { decisions } else { 0 }
+    );
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -57,7 +61,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 engine.check(Request::new(bucket).subject(subject, &texts[key]))
             });
         }
-        "layered" => {
+        "two-subjects" => {
             let limits = [rate.per("ip"), Limit::monthly(PLENTY).unit("tokens")];
             let policy =
                 limits.into_iter().fold(Policy::builder(), |policy, limit| policy.limit(limit));
@@ -83,7 +87,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 refused.map_or(Ok(()), Err)
             });
         }
-        _ => return Err(format!("unknown workload {workload}").into()),
+        "new-key" => {
+            let limiter = Limiter::new([rate])?;
+            assert_eq!(measured(decisions, |key| limiter.check(key)), decisions);
+        }
+        name => {
+            let page = Page::ALL.into_iter().find(|page| page.name() == name);
+            let page = page.ok_or_else(|| format!("unknown workload {name}"))?;
+            let decide = page.engine(&Customers::new(KEYS), Setup::Plain)?;
+            run(decisions, true, |key| decide(key).then_some(()).ok_or(()));
+        }
     }
     Ok(())
 }

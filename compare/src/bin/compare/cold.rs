@@ -1,15 +1,15 @@
 //! The slow end: single decisions timed one by one.
 
-use crate::race::median;
+use crate::race::{self, median};
 use crate::support::load::{Load, admits, number};
-use crate::support::rows::{Rate, limits};
+use crate::support::rows::{Rate, Row, limits};
 use governor::RateLimiter;
 use ratewell::Limiter;
+use ratewell_compare::Decide;
 
 const KEYS: usize = 1_000_000;
 const ROUNDS: usize = 7;
 
-type Decide = Box<dyn Fn(usize) -> bool>;
 type Make = fn() -> Decide;
 
 /// Empty limiters with one limit.
@@ -34,6 +34,13 @@ pub(crate) fn contestants() -> [(&'static str, Make); 3] {
             Box::new(move |key| admits(governor.check_key(&number(key))))
         }),
     ]
+}
+
+pub(crate) fn new_keys() -> Row {
+    Row::new("1M new u64 keys", Some(0.8), || {
+        let order: std::sync::Arc<[u32]> = (0..KEYS as u32).collect();
+        contestants().map(|(name, new)| race::from_new(name, order.clone(), 1, new)).into()
+    })
 }
 
 /// Each decision's nanoseconds, ascending. They include two readings of the system clock.

@@ -1,15 +1,12 @@
-//! The rows beyond those with a target against governor.
+//! The rows on other loads than those with a target against governor, and on `Engine`.
 
-use crate::peers;
 use crate::support::load::{Contestant, Load, admits, number, texts};
-use crate::support::rows::{Row, keyless, limits, on_numbers, on_texts};
+use crate::support::rows::{Rate, Row, keyless, limits, on_numbers};
 use governor::{Quota, RateLimiter};
 use ratewell::policy::Route;
 use ratewell::{Engine, Limit, Limiter, Options, Policy, Request};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
-
-const HOUR: Duration = Duration::from_secs(3_600);
 
 fn denied(keys: usize, threads: usize) -> Load {
     Load { admits: false, ..Load::of(keys, threads) }
@@ -73,58 +70,9 @@ pub(crate) fn other_loads() -> Vec<Row> {
         row("1M u64 keys, Zipf, 1 thread", || zipf(1_000_000, 1)),
         row("1M u64 keys, Zipf, 2 threads", || zipf(1_000_000, 2)),
         Row::new("denied, no key", None, || keyless(&denied(1, 1))),
-        row("denied, 10k u64 keys", || denied(10_000, 1)),
         row("denied, one hot key, 1 thread", || denied(1, 1)),
         row("denied, one hot key, 2 threads", || denied(1, 2)),
         Row::new("churn: every key new", None, churn),
-    ]
-}
-
-/// Each kind on 10k integer keys, with a max that gives the load its answer.
-fn each_kind(load: &Load) -> Vec<Contestant> {
-    let max = if load.admits { 1 << 40 } else { 1 };
-    let year = 366 * 24 * HOUR;
-    // An admitting log keeps each request for its window, and an interval must pass between two.
-    let short = if load.admits { Duration::from_millis(50) } else { HOUR };
-    let kinds = [
-        ("gcra", limits(load, 1).next().unwrap()),
-        ("fixed", Limit::fixed(max, year)),
-        ("fixed with a boost", Limit::fixed(max, year).boost(Duration::from_millis(1), 2)),
-        ("calendar", Limit::monthly(max)),
-        ("sliding-counter", Limit::sliding_counter(max, year)),
-        ("sliding-log", Limit::sliding_log(max.min(1_000_000), short)),
-        ("stock", Limit::stock(max)),
-    ];
-    let mut contestants: Vec<Contestant> = (kinds.into_iter())
-        .map(|(name, limit)| {
-            let limiter = Limiter::new([limit]).unwrap();
-            load.on(name, move |key| admits(limiter.check(number(key))))
-        })
-        .collect();
-
-    let permits = Limiter::new([Limit::concurrent(1)]).unwrap();
-    if !load.admits {
-        (0..load.keys).for_each(|key| std::mem::forget(permits.check(number(key))));
-    }
-    let name = if load.admits { "concurrency, taken and returned" } else { "concurrency" };
-    contestants.push(load.on(name, move |key| admits(permits.check(number(key)))));
-
-    let interval = Limiter::new([Limit::interval(HOUR)]).unwrap();
-    contestants.push(match load.admits {
-        true => load.on("interval, taken and refunded", move |key| {
-            admits(interval.check(number(key)).map(|grant| grant.refund()))
-        }),
-        false => load.on("interval", move |key| admits(interval.check(number(key)))),
-    });
-    let size = Limiter::new([Limit::size(max)]).unwrap();
-    contestants.push(load.on("size", move |key| admits(size.check_n(number(key), 2))));
-    contestants
-}
-
-pub(crate) fn kinds() -> Vec<Row> {
-    vec![
-        Row::new("admitted", None, || each_kind(&Load::of(10_000, 1))),
-        Row::new("denied", None, || each_kind(&denied(10_000, 1))),
     ]
 }
 
@@ -151,7 +99,7 @@ fn engine(load: &Load, name: &'static str, options: Options, routed: bool) -> Co
     }
 }
 
-/// The same limits, with the rate by address and the month in tokens, which no lane takes.
+/// The same limits, with the rate by address and the month in tokens.
 fn layered_engine(load: &Load) -> Contestant {
     let [rate, day, month] = limits(load, 3).collect::<Vec<_>>().try_into().unwrap();
     let policy = Policy::builder().limit(rate.per("ip")).limit(day).limit(month.unit("tokens"));
@@ -164,34 +112,34 @@ fn layered_engine(load: &Load) -> Contestant {
     })
 }
 
-pub(crate) fn engine_and_peers() -> Vec<Row> {
-    let (one, many) = (|| Load::of(1, 1), || Load::of(10_000, 1));
-    vec![
-        Row::new("Engine: rate, day and month, 10k text keys", None, move || {
-            let (limiter, keys) = (Limiter::new(limits(&many(), 3)).unwrap(), texts(many().keys));
-            vec![
-                many().on("Limiter", move |key| admits(limiter.check(&keys[key]))),
-                engine(&many(), "Engine", Options::new(), false),
-                engine(&many(), "Engine, not counting", Options::new().statistics(false), false),
-                engine(&many(), "Engine, by route", Options::new(), true),
-                layered_engine(&many()),
-                engine(&many(), "Engine, secret keys", Options::new().secret_keys(), false),
-                peers::limitador(&many(), 3),
-            ]
-        }),
-        Row::new("peers: without a key", None, move || {
-            keyless(&one())
-                .into_iter()
-                .chain([peers::ratelimit(&one()), peers::floor(&one())])
-                .collect()
-        }),
-        Row::new("peers: one limit, 10k text keys", None, move || {
-            let others = [
-                peers::throttlecrab(&many()),
-                peers::pingora(&many()),
-                peers::limitador(&many(), 1),
-            ];
-            on_texts::<1>(&many()).into_iter().chain(others).collect()
-        }),
-    ]
+/// A request for the last of so many routes.
+fn among(name: &'static str, routes: usize) -> Contestant {
+    let load = Load::of(1, 1);
+    let policy = Policy::builder().limit(Rate::of(&load).limit().named("rate"));
+    let policy = (0..routes).fold(policy.exempt("default").bucket("api", ["rate"]), |policy, n| {
+        policy.route(Route::new([format!("GET /v1/resource{n:05}/{{id}}")], "api"))
+    });
+    let engine = Engine::new(policy.build().unwrap());
+    let (key, path) = (engine.subject("key").unwrap(), format!("/v1/resource{:05}/42", routes - 1));
+    assert_eq!(engine.usage_for(Request::route("GET", &path)).bucket(), Some("api"));
+    load.on(name, move |_| admits(engine.check(Request::route("GET", &path).subject(key, 7))))
+}
+
+pub(crate) fn routes() -> Vec<Row> {
+    vec![Row::new("routes", Some(3.0), || vec![among("10,000", 10_000), among("10", 10)])]
+}
+
+pub(crate) fn engines() -> Vec<Row> {
+    let many = || Load::of(10_000, 1);
+    vec![Row::new("Engine: rate, day and month, 10k text keys", None, move || {
+        let (limiter, keys) = (Limiter::new(limits(&many(), 3)).unwrap(), texts(many().keys));
+        vec![
+            many().on("Limiter", move |key| admits(limiter.check(&keys[key]))),
+            engine(&many(), "Engine", Options::new(), false),
+            engine(&many(), "Engine, not counting", Options::new().statistics(false), false),
+            engine(&many(), "Engine, by route", Options::new(), true),
+            layered_engine(&many()),
+            engine(&many(), "Engine, secret keys", Options::new().secret_keys(), false),
+        ]
+    })]
 }
