@@ -8,18 +8,18 @@ use serde_json::Value as Json;
 
 const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
 
-/// An RFC 9457 problem: the IETF draft's `quota-exceeded` if a limit was `violated`, and else one
+/// An RFC 9457 problem: the IETF draft's `quota-exceeded` if any limits were `violated`, and else one
 /// that says no more than its status. `detail` is this crate's own text, and needs no escapes.
-pub(super) fn problem(status: StatusCode, detail: &str, violated: Option<&str>) -> String {
+pub(super) fn problem(status: StatusCode, detail: &str, violated: &[&str]) -> String {
     let (kind, title) = match violated {
-        Some(_) => (QUOTA_EXCEEDED, "Quota Exceeded"),
-        None => ("about:blank", status.canonical_reason().unwrap_or("Refused")),
+        [_, ..] => (QUOTA_EXCEEDED, "Quota Exceeded"),
+        [] => ("about:blank", status.canonical_reason().unwrap_or("Refused")),
     };
     let mut json = String::with_capacity(256);
     json.extend([r#"{"type":""#, kind, r#"","title":""#, title]);
     json.extend([r#"","status":"#, status.as_str(), r#","detail":""#, detail, "\""]);
-    if let Some(limit) = violated {
-        json.extend([r#","violated-policies":[""#, limit, "\"]"]);
+    if !violated.is_empty() {
+        json.extend([r#","violated-policies":[""#, &violated.join(r#"",""#), "\"]"]);
     }
     json + "}"
 }

@@ -1,5 +1,7 @@
 //! Reading a caller's credentials.
 
+use crate::error::Error;
+use crate::name::excerpt;
 use http::header::{AUTHORIZATION, HeaderMap, HeaderName};
 
 /// The token of `Authorization: Bearer TOKEN`, with the scheme in any letter case.
@@ -22,4 +24,8 @@ pub(super) fn sole_value<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Optio
     let mut values = headers.get_all(name).into_iter();
     let value = values.next()?.as_bytes().trim_ascii();
     (!value.is_empty() && values.next().is_none()).then_some(value)
+}
+
+pub(super) fn header_name(name: &str) -> Result<HeaderName, Error> {
+    name.parse().map_err(|_| Error::setting(format!("{:?} is not a header's name", excerpt(name))))
 }

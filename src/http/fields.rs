@@ -2,25 +2,56 @@
 
 use super::outcome::{Outcome, SECOND};
 use super::template::Value;
-use crate::policy::Reset;
+use crate::policy::http::Template;
+use crate::policy::{Policy, Reset};
 use crate::status::Status;
-use http::header::{Entry, HeaderMap, HeaderName, HeaderValue};
+use http::header::{Entry, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use std::fmt::Write;
 
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+pub(super) const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
 const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
-const IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
-const IETF_STATE: HeaderName = HeaderName::from_static("ratelimit");
+pub(super) const IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
+pub(super) const IETF_STATE: HeaderName = HeaderName::from_static("ratelimit");
 
-impl Outcome<'_> {
+/// The names of the headers that responses under `policy` can have. A browser shows a script from
+/// another origin only those that `Access-Control-Expose-Headers` lists.
+///
+/// ```
+/// let policy = ratewell::Policy::builder().build()?;
+/// let names = ratewell::http::header_names(&policy);
+/// assert!(names.iter().any(|name| name == "x-ratelimit-remaining"));
+/// # Ok::<(), ratewell::Error>(())
+/// ```
+pub fn header_names(policy: &Policy) -> Vec<HeaderName> {
+    let settings = &policy.0.http;
+    let of_denials = settings.denials.iter().flat_map(|denial| &denial.headers);
+    let mut names = vec![RETRY_AFTER];
+    names.extend(settings.x_ratelimit.then_some([LIMIT, REMAINING, RESET]).into_iter().flatten());
+    names.extend(settings.ietf.then_some([IETF_POLICY, IETF_STATE]).into_iter().flatten());
+    names.extend(settings.headers.iter().chain(of_denials).map(|(name, _)| name.clone()));
+    names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+    names.dedup();
+    names
+}
+
+impl<'a> Outcome<'a> {
+    #[inline]
+    pub(super) fn add_templates(
+        &self,
+        list: &'a [(HeaderName, Template)],
+        headers: &mut HeaderMap,
+    ) {
+        for (name, template) in list {
+            add(headers, name.clone(), self.fill(template).and_then(Value::into_header));
+        }
+    }
+
     /// Adds each header that is not there yet, so the policy's own win over the standard ones.
     pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
         let settings = self.settings();
         if self.denier.is_some() || self.reported.is_some() {
-            for (name, template) in &settings.headers {
-                add(headers, name.clone(), self.fill(template).and_then(Value::into_header));
-            }
+            self.add_templates(&settings.headers, headers);
         }
         if let Some(status) = self.reported.filter(|_| settings.x_ratelimit) {
             add(headers, LIMIT, status.max().and_then(number));
@@ -31,7 +62,7 @@ impl Outcome<'_> {
             add(headers, IETF_POLICY, policy.try_into().ok());
             add(headers, IETF_STATE, state.try_into().ok());
         }
-        add(headers, http::header::RETRY_AFTER, self.retry_after().and_then(number));
+        add(headers, RETRY_AFTER, self.retry_after().and_then(number));
     }
 
     fn reset(&self, status: &Status) -> Option<u64> {

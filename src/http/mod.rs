@@ -17,6 +17,7 @@ mod template;
 
 pub use address::ClientAddress;
 pub use credentials::bearer_token;
+pub use fields::header_names;
 #[cfg(feature = "tower")]
 pub use layer::{
     Backend, Caller, RateLimit, RateLimitLayer, ResponseBody, ResponseFuture, SharedGrant, Source,

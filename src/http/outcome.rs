@@ -6,6 +6,7 @@ use crate::limit::Kind;
 use crate::policy::Spec;
 use crate::policy::http::{HttpSpec, Report, RetryAfter};
 use crate::status::Status;
+use std::iter::once;
 
 pub(super) const SECOND: u64 = 1_000_000_000;
 
@@ -57,6 +58,13 @@ impl<'a> Outcome<'a> {
             .statuses
             .iter()
             .filter(|status| status.max().is_some() && !limits[status.index].shadow)
+    }
+
+    /// The limit that denied, and then the others that are used up.
+    pub(super) fn violated(&self) -> Vec<&'static str> {
+        let Some(denier) = self.denied.and_then(Denied::limit) else { return Vec::new() };
+        let used_up = self.enforced().filter(|status| status.remaining() == Some(0));
+        once(denier).chain(used_up.map(Status::name).filter(|&name| name != denier)).collect()
     }
 
     /// Nanoseconds until the request passes, where time alone helps.

@@ -54,8 +54,8 @@ pub fn denial(denied: &Denied, usage: &Usage, request_id: Option<&str>) -> Respo
 pub(super) struct Refusals {
     pub(super) missing_subject: StatusCode,
     pub(super) unavailable: StatusCode,
-    /// Whether a 401 asks for a bearer token.
-    pub(super) wants_bearer: bool,
+    /// The scheme that a 401 asks for.
+    pub(super) challenge: &'static str,
 }
 
 impl Default for Refusals {
@@ -63,7 +63,7 @@ impl Default for Refusals {
         Self {
             missing_subject: StatusCode::UNAUTHORIZED,
             unavailable: StatusCode::SERVICE_UNAVAILABLE,
-            wants_bearer: false,
+            challenge: "Bearer",
         }
     }
 }
@@ -84,14 +84,18 @@ impl Refusals {
         let status = status.unwrap_or_else(|| self.status_of(denied, &outcome));
         let mut response = match entry.and_then(|entry| entry.body.as_ref()) {
             Some(body) => with_body(status, "application/json", outcome.json(body)),
-            None => problem(status, &denied.to_string(), denied.limit()),
+            None => problem(status, &denied.to_string(), &outcome.violated()),
         };
+        if let Some(entry) = entry {
+            outcome.add_templates(&entry.headers, response.headers_mut());
+        }
         // An ambiguous path has no bucket to report on.
         if denied.reason() != Reason::AmbiguousPath {
             outcome.add_headers(response.headers_mut());
         }
-        if self.wants_bearer && status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        if status == StatusCode::UNAUTHORIZED {
+            let challenge = HeaderValue::from_static(self.challenge);
+            response.headers_mut().entry(WWW_AUTHENTICATE).or_insert(challenge);
         }
         response.extensions_mut().insert(*denied);
         response
@@ -111,8 +115,8 @@ impl Refusals {
     }
 }
 
-pub(super) fn problem(status: StatusCode, detail: &str, limit: Option<&str>) -> Response<String> {
-    with_body(status, "application/problem+json", body::problem(status, detail, limit))
+pub(super) fn problem(status: StatusCode, detail: &str, limits: &[&str]) -> Response<String> {
+    with_body(status, "application/problem+json", body::problem(status, detail, limits))
 }
 
 fn with_body(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {

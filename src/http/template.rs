@@ -2,6 +2,7 @@
 
 use super::outcome::{Outcome, SECOND};
 use crate::algorithm::calendar::period_at;
+use crate::bounds::UNLIMITED;
 use crate::limit::Period;
 use crate::policy::http::{Part, Placeholder, Template};
 use crate::policy::{Shape, Spec};
@@ -19,7 +20,7 @@ impl<'a> Outcome<'a> {
     #[inline(always)]
     pub(super) fn fill(&self, template: &'a Template) -> Option<Value<'a>> {
         match &template.0[..] {
-            [Part::Placeholder(placeholder)] => self.value_of(*placeholder),
+            &[Part::Placeholder(placeholder, named)] => self.value_of(placeholder, named),
             [Part::Text(text)] => Some(Value::Text(text.into())),
             parts => Some(Value::Text(self.join(parts).into())),
         }
@@ -30,7 +31,7 @@ impl<'a> Outcome<'a> {
         for part in parts {
             match part {
                 Part::Text(text) => joined.push_str(text),
-                Part::Placeholder(placeholder) => match self.value_of(*placeholder) {
+                &Part::Placeholder(placeholder, named) => match self.value_of(placeholder, named) {
                     Some(Value::Text(text)) => joined.push_str(&text),
                     Some(Value::Number(n)) => joined.push_str(itoa::Buffer::new().format(n)),
                     None => {}
@@ -41,8 +42,8 @@ impl<'a> Outcome<'a> {
     }
 
     #[inline(always)]
-    fn value_of(&self, placeholder: Placeholder) -> Option<Value<'a>> {
-        let (limit, status) = match self.denier {
+    fn value_of(&self, placeholder: Placeholder, named: Option<usize>) -> Option<Value<'a>> {
+        let (limit, status) = match named.or(self.denier) {
             Some(limit) => {
                 (Some(limit), self.usage.statuses.iter().find(|status| status.index == limit))
             }
@@ -57,17 +58,26 @@ impl<'a> Outcome<'a> {
             Placeholder::RequestId => text(self.request_id?),
             Placeholder::Max => Value::Number(match status {
                 Some(status) => status.max()?,
-                None => self.denied?.max()?,
+                None if limit == self.denier => self.denied?.max()?,
+                None => max_of_size(self.spec(limit?), self.usage.plan)?,
             }),
             Placeholder::Used => Value::Number(status?.used()),
             Placeholder::Remaining => Value::Number(status?.remaining()?),
-            Placeholder::RetryAfter => Value::Number(self.retry_after()?),
+            Placeholder::RetryAfter => Value::Number(
+                self.retry_after().filter(|_| named.is_none() || named == self.denier)?,
+            ),
+            Placeholder::ResetAfter => Value::Number(self.reset_after(status?)?.div_ceil(SECOND)),
             Placeholder::ResetAt => {
                 Value::Text(rfc3339(self.reset_at(status?)?.div_ceil(SECOND)).into())
             }
             Placeholder::Window => Value::Text(window_of(self.spec(limit?), self.usage.plan)?),
         })
     }
+}
+
+/// A size keeps no state, so it has no status to ask.
+fn max_of_size(spec: &Spec, plan: usize) -> Option<u64> {
+    Some(spec.allowances[plan].max).filter(|&max| spec.shape == Shape::Size && max != UNLIMITED)
 }
 
 fn window_of(spec: &Spec, plan: usize) -> Option<Cow<'static, str>> {

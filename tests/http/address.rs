@@ -63,16 +63,47 @@ fn ports_are_dropped() {
 
 #[test]
 fn a_bad_entry_counts_against_the_proxy_that_wrote_it() {
-    let bad_hosts = ["", "unknown", "_hidden", "203.0.113", "010.0.0.1", "[::1", "[1.2.3.4]", "é"];
+    let bad_hosts = ["unknown", "_hidden", "203.0.113", "010.0.0.1", "[::1", "[1.2.3.4]", "é"];
     let bad_ports = ["203.0.113.7:", "203.0.113.7:http", "203.0.113.7:1:2", "[::1]80", "fe80::1%1"];
     for bad in bad_hosts.into_iter().chain(bad_ports) {
         assert_eq!(by_list(&[&format!("198.51.100.1, {bad}")]), PROXY, "{bad}");
         assert_eq!(by_list(&["198.51.100.1", bad, "10.0.0.2"]), "10.0.0.2", "{bad}");
         assert_eq!(by_forwarded(&[&format!("for=198.51.100.1, for=\"{bad}\"")]), PROXY, "{bad}");
     }
-    for bad in ["proto=https", "for=203.0.113.7;for=203.0.113.8", "for=203.0.113.7\"", ""] {
+    for bad in ["proto=https", "for=203.0.113.7;for=203.0.113.8", "for=203.0.113.7\"", "for=\"\""] {
         assert_eq!(by_forwarded(&[&format!("for=198.51.100.1, {bad}")]), PROXY, "{bad}");
     }
+}
+
+#[test]
+fn empty_entries_mean_nothing() {
+    assert_eq!(by_forwarded(&["for=192.0.2.43,"]), "192.0.2.43");
+    assert_eq!(by_forwarded(&["for=192.0.2.43;, ,for=10.0.0.2", ""]), "192.0.2.43");
+    assert_eq!(by_list(&["192.0.2.43,, 10.0.0.2 ,"]), "192.0.2.43");
+}
+
+#[test]
+fn a_single_header_holds_one_address() {
+    let client = trusting().header("X-Real-IP").unwrap();
+    let by = |peer, lines: &[&str]| resolve(&client, peer, "x-real-ip", lines);
+    assert_eq!(by(PROXY, &["203.0.113.7"]), "203.0.113.7");
+    assert_eq!(by("192.0.2.2", &["203.0.113.7"]), "192.0.2.2");
+    for bad in [&[][..], &[""], &["203.0.113.7, 203.0.113.8"], &["203.0.113.7", "203.0.113.8"]] {
+        assert_eq!(by(PROXY, bad), PROXY, "{bad:?}");
+    }
+    assert_eq!(resolve(&client, PROXY, "x-forwarded-for", &["203.0.113.7"]), PROXY);
+}
+
+#[test]
+fn proxies_can_be_counted() {
+    let line = &["192.0.2.66, 203.0.113.7, 198.51.100.20"];
+    let by = |client: ClientAddress, peer| resolve(&client, peer, "x-forwarded-for", line);
+    for (hops, client) in [(0, PROXY), (1, "198.51.100.20"), (2, "203.0.113.7"), (9, "192.0.2.66")]
+    {
+        assert_eq!(by(ClientAddress::new().trust_hops(hops), PROXY), client);
+    }
+    assert_eq!(by(trusting().trust_hops(2), PROXY), "203.0.113.7");
+    assert_eq!(by(trusting().trust_hops(2), "192.0.2.2"), "192.0.2.2");
 }
 
 #[test]

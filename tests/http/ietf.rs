@@ -43,7 +43,7 @@ fn every_kind_is_described() {
     let policies = json!({
         "gcra": { "q": 60, "w": 60 },
         "bursty": { "q": 20 },
-        "7-brief": { "q": 5, "w": 1 },
+        "7-brief": { "q": 20, "w": 1 },
         "weekly": { "q": 700, "w": 604_800 },
         "monthly": { "q": 3_000, "w": 31 * 86_400 },
         "interval": { "q": 1, "w": 60 },

@@ -3,24 +3,38 @@
 //! Proxies append to what the client sent, so everything is read from the right. Nothing that a
 //! client writes, such as a quote left open, can then change the reading of a proxy's entry.
 
+use crate::http::credentials::sole_value;
 use http::header::{FORWARDED, HeaderMap, HeaderName};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Where proxies say who called them.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Header {
     XForwardedFor,
     Forwarded,
+    /// One that a proxy sets to a single address, in place of whatever the client sent.
+    Single(HeaderName),
 }
 
 impl Header {
     /// Every entry of every line, the last first. `None` is an entry that is not an address.
-    pub(super) fn hops(self, headers: &HeaderMap) -> impl Iterator<Item = Option<IpAddr>> {
-        let (name, read): (_, fn(&[u8]) -> _) = match self {
-            Self::XForwardedFor => (const { HeaderName::from_static("x-forwarded-for") }, node),
-            Self::Forwarded => (FORWARDED, element),
+    pub(super) fn hops(&self, headers: &HeaderMap) -> impl Iterator<Item = Option<IpAddr>> {
+        let (list, single): (Option<(_, fn(&[u8]) -> _)>, _) = match self {
+            Self::XForwardedFor => {
+                (Some((const { HeaderName::from_static("x-forwarded-for") }, node)), None)
+            }
+            Self::Forwarded => (Some((FORWARDED, element)), None),
+            Self::Single(name) => {
+                (None, headers.contains_key(name).then(|| sole_value(headers, name).and_then(node)))
+            }
         };
-        let lines = headers.get_all(name).into_iter().rev();
-        lines.flat_map(|line| split_from_right(line.as_bytes(), b',')).map(read)
+        let listed = list.into_iter().flat_map(|(name, read)| {
+            let lines = headers.get_all(name).into_iter().rev();
+            let entries = lines.flat_map(|line| split_from_right(line.as_bytes(), b','));
+            // In any HTTP list, an empty entry means nothing.
+            entries.filter(|entry| !entry.is_empty()).map(read)
+        });
+        listed.chain(single)
     }
 }
 

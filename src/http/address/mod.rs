@@ -1,12 +1,14 @@
 //! Which address a request came from.
 
 mod hops;
+mod networks;
 
+pub(super) use networks::Networks;
+
+use super::credentials::header_name;
 use crate::error::Error;
-use crate::name::excerpt;
 use hops::Header;
 use http::HeaderMap;
-use ipnet::{IpNet, Ipv4Net};
 use std::net::{IpAddr, Ipv6Addr};
 
 /// Finds the address to count a request against.
@@ -29,7 +31,9 @@ use std::net::{IpAddr, Ipv6Addr};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ClientAddress {
-    proxies: Vec<IpNet>,
+    proxies: Networks,
+    hops: usize,
+    trusts_unix_socket: bool,
     header: Header,
     ipv6_prefix: u8,
 }
@@ -37,7 +41,13 @@ pub struct ClientAddress {
 impl ClientAddress {
     /// The socket's peer, with IPv6 grouped by /64.
     pub fn new() -> Self {
-        Self { proxies: Vec::new(), header: Header::XForwardedFor, ipv6_prefix: 64 }
+        Self {
+            proxies: Networks::default(),
+            hops: 0,
+            trusts_unix_socket: false,
+            header: Header::XForwardedFor,
+            ipv6_prefix: 64,
+        }
     }
 
     /// Believes what these proxies say of who called them. Each is an address, or a network such
@@ -50,9 +60,40 @@ impl ClientAddress {
         mut self,
         proxies: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<Self, Error> {
-        for proxy in proxies {
-            self.proxies.push(network(proxy.as_ref().trim())?);
-        }
+        self.proxies.add("proxy", proxies)?;
+        Ok(self)
+    }
+
+    /// Believes the nearest `proxies`, whatever their addresses, counting the peer as the first.
+    ///
+    /// Use it alone only where nothing can reach the server but through them. Together with
+    /// [`trust`](Self::trust), it applies only if the peer is trusted.
+    pub fn trust_hops(mut self, proxies: usize) -> Self {
+        self.hops = proxies;
+        self
+    }
+
+    /// For the middleware: believes a peer that has no address, as on a Unix socket.
+    ///
+    /// If the same routes are also served over TCP, that listener must give the peer's address.
+    pub fn trust_unix_socket(mut self) -> Self {
+        self.trusts_unix_socket = true;
+        self
+    }
+
+    /// Reads a header that a trusted proxy sets to one address, such as `CF-Connecting-IP` or
+    /// `X-Real-IP`, in place of `X-Forwarded-For`. From any other peer it is ignored.
+    ///
+    /// # Errors
+    ///
+    /// If `name` cannot be a header's name.
+    pub fn header(mut self, name: &str) -> Result<Self, Error> {
+        let name = header_name(name)?;
+        self.header = match name.as_str() {
+            "x-forwarded-for" => Header::XForwardedFor,
+            "forwarded" => Header::Forwarded,
+            _ => Header::Single(name),
+        };
         Ok(self)
     }
 
@@ -80,26 +121,50 @@ impl ClientAddress {
     /// The client behind `peer`: an IPv4 address, also for an IPv4-mapped one, or the first
     /// address of an IPv6 prefix.
     pub fn resolve(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
-        let mut client = peer.to_canonical();
-        if self.trusts(client) {
-            for hop in self.header.hops(headers).map_while(|hop| hop) {
-                client = hop.to_canonical();
-                if !self.trusts(client) {
-                    break;
-                }
-            }
-        }
-        match client {
-            IpAddr::V4(_) => client,
+        self.key(Some(peer), headers).unwrap_or(peer)
+    }
+
+    /// Like `resolve`, for a connection that may have no address.
+    #[inline]
+    pub(super) fn key(&self, peer: Option<IpAddr>, headers: &HeaderMap) -> Option<IpAddr> {
+        let (Ok(client) | Err(client)) = self.find(peer, headers);
+        Some(match client? {
             IpAddr::V6(address) => {
                 let host_bits = u128::MAX.checked_shr(self.ipv6_prefix.into()).unwrap_or(0);
                 Ipv6Addr::from_bits(address.to_bits() & !host_bits).into()
             }
-        }
+            address => address,
+        })
     }
 
-    fn trusts(&self, address: IpAddr) -> bool {
-        self.proxies.iter().any(|proxy| proxy.contains(&address))
+    /// The client's own address, or as an error that of the proxy whose entry cannot be read.
+    #[inline]
+    pub(super) fn find(
+        &self,
+        peer: Option<IpAddr>,
+        headers: &HeaderMap,
+    ) -> Result<Option<IpAddr>, Option<IpAddr>> {
+        let peer = peer.map(|peer| peer.to_canonical());
+        let is_proxy = match peer {
+            Some(peer) => self.proxies.contains(peer) || self.hops > 0 && self.proxies.is_empty(),
+            None => self.trusts_unix_socket,
+        };
+        if is_proxy { self.walk(peer, headers) } else { Ok(peer) }
+    }
+
+    fn walk(
+        &self,
+        mut client: Option<IpAddr>,
+        headers: &HeaderMap,
+    ) -> Result<Option<IpAddr>, Option<IpAddr>> {
+        for (hop, proxies_passed) in self.header.hops(headers).zip(1..) {
+            let hop = hop.ok_or(client)?.to_canonical();
+            client = Some(hop);
+            if proxies_passed >= self.hops && !self.proxies.contains(hop) {
+                break;
+            }
+        }
+        Ok(client)
     }
 }
 
@@ -107,26 +172,4 @@ impl Default for ClientAddress {
     fn default() -> Self {
         Self::new()
     }
-}
-
-fn network(text: &str) -> Result<IpNet, Error> {
-    let (address, prefix) = text.split_once('/').map_or((text, None), |(a, p)| (a, Some(p)));
-    // The standard parser, unlike ipnet's, refuses octets with a leading zero, which may mean octal.
-    let network = address.parse::<IpAddr>().ok().and_then(|address| match prefix {
-        Some(prefix) => IpNet::new(address, prefix.parse().ok()?).ok(),
-        None => Some(address.into()),
-    });
-    let network = network.ok_or_else(|| {
-        Error::setting(format!(
-            "the proxy {:?} must be an address, or a network such as `10.0.0.0/8`",
-            excerpt(text)
-        ))
-    })?;
-    Ok(unmapped(network).map_or(network, IpNet::V4))
-}
-
-/// Addresses are unmapped before they are compared, so networks must be too.
-fn unmapped(network: IpNet) -> Option<Ipv4Net> {
-    let IpNet::V6(network) = network else { return None };
-    Ipv4Net::new(network.addr().to_ipv4_mapped()?, network.prefix_len().checked_sub(96)?).ok()
 }

@@ -14,7 +14,7 @@ pub(super) const NO_FULL_PATH: &str = "the rate limiter cannot see the full path
 /// The answer of a server that is set up so that its limits cannot be enforced.
 #[cold]
 pub(super) fn misconfigured(detail: &'static str) -> Response<String> {
-    problem(StatusCode::INTERNAL_SERVER_ERROR, detail, None)
+    problem(StatusCode::INTERNAL_SERVER_ERROR, detail, &[])
 }
 
 pub(super) fn peer(extensions: &Extensions) -> Option<IpAddr> {

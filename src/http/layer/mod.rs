@@ -96,7 +96,9 @@ impl RateLimitLayer {
     pub fn subject(self, subject: Subject, source: impl Into<Source>) -> Self {
         let source = source.into();
         self.with(|settings| {
-            settings.refusals.wants_bearer |= matches!(source.0, Place::Bearer);
+            if matches!(source.0, Place::Header(_)) {
+                settings.refusals.challenge = "ApiKey";
+            }
             settings.sources.push((subject, source));
         })
     }
@@ -145,7 +147,7 @@ impl RateLimitLayer {
     ///
     /// If `name` cannot be a header's name.
     pub fn request_id_header(self, name: &str) -> Result<Self, Error> {
-        let name = source::header_name(name)?;
+        let name = super::credentials::header_name(name)?;
         Ok(self.with(|settings| settings.request_id = name))
     }
 }

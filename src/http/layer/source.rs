@@ -2,10 +2,9 @@
 
 use super::framework;
 use crate::error::Error;
-use crate::http::credentials::sole_value;
+use crate::http::credentials::{header_name, sole_value};
 use crate::http::{ClientAddress, bearer_token};
 use crate::key::KeyBuf;
-use crate::name::excerpt;
 use http::{Extensions, HeaderMap, HeaderName};
 
 /// Where in a request a subject's value is. A [`ClientAddress`] converts into one.
@@ -52,7 +51,7 @@ impl Source {
             Place::Bearer => KeyBuf::new(bearer_token(headers)?),
             Place::Header(name) => KeyBuf::new(sole_value(headers, name)?),
             Place::Address(client) => {
-                KeyBuf::new(client.resolve(framework::peer(extensions)?, headers))
+                KeyBuf::new(client.key(framework::peer(extensions), headers)?)
             }
         })
     }
@@ -62,8 +61,4 @@ impl From<ClientAddress> for Source {
     fn from(client: ClientAddress) -> Self {
         Self(Place::Address(client))
     }
-}
-
-pub(super) fn header_name(name: &str) -> Result<HeaderName, Error> {
-    name.parse().map_err(|_| Error::setting(format!("{:?} is not a header's name", excerpt(name))))
 }

@@ -45,10 +45,13 @@ pub(super) fn read(table: Node<'_>) -> Result<Http, Error> {
 }
 
 fn denial(table: Node<'_>) -> Result<Denial, Error> {
-    let [limits, status, body] = table.fields(["limits", "status", "body"])?;
+    let [limits, status, headers, body] = table.fields(["limits", "status", "headers", "body"])?;
     let mut denial = limits.map(Node::words).transpose()?.map_or_else(Denial::any, Denial::of);
     if let Some(status) = status {
         denial = denial.status(status_code(status).ok_or_else(|| status.expected("400 to 599"))?);
+    }
+    for header in headers.map(Node::entries).transpose()?.into_iter().flatten() {
+        denial = denial.header(header.key(), header.string()?);
     }
     if let Some(body) = body {
         if !body.value().is_table() {

@@ -19,8 +19,9 @@ use crate::name::owned;
 ///
 /// Header values and the strings of a body are templates. They speak of the limit that denied,
 /// else of the one reported, through `{limit}`, `{label}`, `{bucket}`, `{plan}`, `{max}`, `{used}`,
-/// `{remaining}`, `{retry_after}`, `{reset_at}`, `{window}` and `{request_id}`. `{{` and `}}` stand
-/// for braces.
+/// `{remaining}`, `{retry_after}`, `{reset_at}`, `{reset_after}`, `{window}` and `{request_id}`.
+/// `{tokens.remaining}` and the like speak of the limit that they name. `{{` and `}}` stand for
+/// braces.
 ///
 /// ```
 /// use ratewell::policy::{Denial, Http, Json};
@@ -56,12 +57,13 @@ pub enum Reset {
     Seconds,
 }
 
-/// The status and body that answer a denial: one `[[http.denials]]` entry of a policy file.
+/// The status, headers and body that answer a denial: one `[[http.denials]]` entry of a policy file.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Denial {
     limits: Option<Vec<String>>,
     status: Option<u16>,
+    headers: Vec<(String, String)>,
     body: Option<Json>,
 }
 
@@ -132,7 +134,7 @@ impl Http {
 impl Denial {
     /// Answers a denial by any limit.
     pub fn any() -> Self {
-        Self { limits: None, status: None, body: None }
+        Self { limits: None, status: None, headers: Vec::new(), body: None }
     }
 
     /// Answers a denial by one of `limits`.
@@ -143,6 +145,12 @@ impl Denial {
     /// Sets the status, 400 to 599. The default is 413 for a size limit, and else 429.
     pub fn status(mut self, status: u16) -> Self {
         self.status = Some(status);
+        self
+    }
+
+    /// Adds a header, in place of any other of that name.
+    pub fn header(mut self, name: &str, template: &str) -> Self {
+        self.headers.push((name.to_owned(), template.to_owned()));
         self
     }
 

@@ -47,6 +47,8 @@ pub(crate) struct DenialSpec {
     pub(crate) limits: Option<Vec<usize>>,
     /// 400 to 599.
     pub(crate) status: Option<u16>,
+    /// Like those of `HttpSpec`, which they replace.
+    pub(crate) headers: Vec<(FieldName, Template)>,
     pub(crate) body: Option<Tree<Template>>,
 }
 
@@ -63,13 +65,8 @@ const FRAMING: [&str; 7] = [
 
 impl HttpSpec {
     pub(in crate::policy) fn new(http: &Http, limits: &Index) -> Result<Self, Fault> {
-        capacity::HEADERS.check(http.headers.len()).at("headers")?;
         capacity::DENIALS.check(http.denials.len()).at("denials")?;
-        let mut headers = Vec::new();
-        for (name, text) in &http.headers {
-            headers
-                .push(header(name, text, &headers).about("header", name).at(name).at("headers")?);
-        }
+        let headers = headers(&http.headers, limits).at("headers")?;
         let denials = each(&http.denials, |denial| DenialSpec::new(denial, limits));
         Ok(Self {
             x_ratelimit: http.x_ratelimit,
@@ -83,10 +80,23 @@ impl HttpSpec {
     }
 }
 
+fn headers(
+    given: &[(String, String)],
+    limits: &Index,
+) -> Result<Vec<(FieldName, Template)>, Fault> {
+    capacity::HEADERS.check(given.len())?;
+    let mut headers = Vec::new();
+    for (name, text) in given {
+        headers.push(header(name, text, &headers, limits).about("header", name).at(name)?);
+    }
+    Ok(headers)
+}
+
 fn header(
     name: &str,
     text: &str,
     earlier: &[(FieldName, Template)],
+    limits: &Index,
 ) -> Result<(FieldName, Template), Fault> {
     let name = name.to_ascii_lowercase();
     let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
@@ -100,7 +110,7 @@ fn header(
         Err(Fault::new(format!("a header's text must be printable ASCII, which {bad:?} is not")))
     } else {
         let name = field_name(name)?;
-        Ok((name, Template::parse(text.trim())?))
+        Ok((name, Template::parse(text.trim(), limits)?))
     }
 }
 
@@ -131,7 +141,13 @@ impl DenialSpec {
         Ok(Self {
             limits: places.transpose().at("limits")?,
             status: denial.status,
-            body: denial.body.as_ref().map(|json| body(&json.0, 0)).transpose().at("body")?,
+            headers: headers(&denial.headers, limits).at("headers")?,
+            body: denial
+                .body
+                .as_ref()
+                .map(|json| body(&json.0, 0, limits))
+                .transpose()
+                .at("body")?,
         })
     }
 }
@@ -146,22 +162,23 @@ fn places(names: &[String], limits: &Index) -> Result<Vec<usize>, Fault> {
     Ok(places)
 }
 
-fn body(value: &Tree<String>, depth: usize) -> Result<Tree<Template>, Fault> {
+fn body(value: &Tree<String>, depth: usize, limits: &Index) -> Result<Tree<Template>, Fault> {
     capacity::BODY_DEPTH.check(depth)?;
     Ok(match value {
         &Tree::Bool(value) => Tree::Bool(value),
         &Tree::Integer(value) => Tree::Integer(value),
         &Tree::Float(value) if value.is_finite() => Tree::Float(value),
         Tree::Float(value) => return Err(Fault::new(format!("JSON has no number {value}"))),
-        Tree::String(text) => Tree::String(Template::parse(text)?),
-        Tree::Array(items) => Tree::Array(each(items, |item| body(item, depth + 1))?),
+        Tree::String(text) => Tree::String(Template::parse(text, limits)?),
+        Tree::Array(items) => Tree::Array(each(items, |item| body(item, depth + 1, limits))?),
         Tree::Object(fields) => {
             let mut seen = HashSet::new();
             if let Some((key, _)) = fields.iter().find(|(key, _)| !seen.insert(key)) {
                 return Err(Fault::new(format!("the body has the key {key:?} twice")));
             }
-            let field =
-                |(key, value): &(String, _)| Ok((key.clone(), body(value, depth + 1).at(key)?));
+            let field = |(key, value): &(String, _)| {
+                Ok((key.clone(), body(value, depth + 1, limits).at(key)?))
+            };
             Tree::Object(fields.iter().map(field).collect::<Result<_, Fault>>()?)
         }
     })

@@ -2,6 +2,7 @@
 
 use crate::error::{Error, ErrorKind};
 use crate::name::{excerpt, unknown};
+use crate::policy::index::Index;
 
 /// No text part is empty or next to another.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,7 +11,8 @@ pub(crate) struct Template(pub(crate) Vec<Part>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Part {
     Text(String),
-    Placeholder(Placeholder),
+    /// With the place of the limit that it names, if it names one.
+    Placeholder(Placeholder, Option<usize>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,11 +26,12 @@ pub(crate) enum Placeholder {
     Remaining,
     RetryAfter,
     ResetAt,
+    ResetAfter,
     Window,
     RequestId,
 }
 
-const PLACEHOLDERS: [(&str, Placeholder); 11] = [
+const PLACEHOLDERS: [(&str, Placeholder); 12] = [
     ("limit", Placeholder::Limit),
     ("label", Placeholder::Label),
     ("bucket", Placeholder::Bucket),
@@ -38,12 +41,13 @@ const PLACEHOLDERS: [(&str, Placeholder); 11] = [
     ("remaining", Placeholder::Remaining),
     ("retry_after", Placeholder::RetryAfter),
     ("reset_at", Placeholder::ResetAt),
+    ("reset_after", Placeholder::ResetAfter),
     ("window", Placeholder::Window),
     ("request_id", Placeholder::RequestId),
 ];
 
 impl Template {
-    pub(super) fn parse(source: &str) -> Result<Self, Error> {
+    pub(super) fn parse(source: &str, limits: &Index) -> Result<Self, Error> {
         let mut template = Self(Vec::new());
         let mut rest = source;
         while let Some(at) = rest.find(['{', '}']) {
@@ -55,7 +59,7 @@ impl Template {
                 doubled.unwrap_or(after)
             } else {
                 let (name, after) = after.split_once('}').ok_or_else(|| unclosed(source))?;
-                template.0.push(Part::Placeholder(Placeholder::named(name.trim())?));
+                template.0.push(Part::placeholder(name.trim(), limits)?);
                 after
             };
         }
@@ -68,6 +72,22 @@ impl Template {
             Some(Part::Text(last)) => last.push_str(text),
             _ if text.is_empty() => {}
             _ => self.0.push(Part::Text(text.to_owned())),
+        }
+    }
+}
+
+impl Part {
+    /// Reads `remaining`, or `tokens.remaining`.
+    fn placeholder(text: &str, limits: &Index) -> Result<Self, Error> {
+        let Some((limit, name)) = text.split_once('.') else {
+            return Ok(Self::Placeholder(Placeholder::named(text)?, None));
+        };
+        match (limits.find(limit)?, Placeholder::named(name)?) {
+            (_, Placeholder::Bucket | Placeholder::Plan | Placeholder::RequestId) => {
+                let message = format!("`{name}` belongs to the request, so write `{{{name}}}`");
+                Err(Error::new(ErrorKind::Policy, message))
+            }
+            (limit, placeholder) => Ok(Self::Placeholder(placeholder, Some(limit))),
         }
     }
 }
