@@ -43,6 +43,12 @@ impl Denied {
         Self { reason, limit: Some(limit), max }
     }
 
+    /// The limit that refused, if one did.
+    #[inline]
+    pub(crate) fn name(&self) -> Option<Name> {
+        self.limit
+    }
+
     /// A denial that is no limit's doing.
     pub(crate) fn because(reason: Reason) -> Self {
         Self { reason, limit: None, max: 0 }

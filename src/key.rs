@@ -72,24 +72,29 @@ pub(crate) enum Width {
     Wide,
 }
 
-/// A key, by the code that is best for it.
-pub(crate) enum Sorted<'a> {
-    Nothing,
-    Narrow { form: u8, word: u64 },
-    Text(&'a [u8]),
-    Other(KeyBuf),
+impl Width {
+    #[inline(always)]
+    pub(crate) fn of(form: u8) -> Self {
+        match form {
+            POSITIVE..NOTHING => Self::Narrow,
+            NOTHING => Self::Nothing,
+            _ => Self::Wide,
+        }
+    }
 }
 
-impl<'a> Key<'a> {
+impl Key<'_> {
+    /// The key, if it is of one word or none, which is mostly known as the caller compiles.
     #[inline(always)]
-    pub(crate) fn sorted(self) -> Sorted<'a> {
+    pub(crate) fn to_narrow(self) -> Option<KeyBuf> {
         match self.0 {
-            Borrowed::Bytes(text) => Sorted::Text(text),
-            Borrowed::Number { form: NOTHING, .. } => Sorted::Nothing,
-            Borrowed::Number { form: form @ POSITIVE..NOTHING, low, .. } => {
-                Sorted::Narrow { form, word: low }
+            Borrowed::Number { form: form @ POSITIVE..=NOTHING, low, .. } => {
+                Some(KeyBuf { words: [low, 0, 0, 0, 0], form: form.into() })
             }
-            _ => Sorted::Other(self.to_buf()),
+            Borrowed::Buf(key) if key.width() == Width::Narrow => {
+                Some(KeyBuf { words: [key.words[0], 0, 0, 0, 0], form: key.form })
+            }
+            _ => None,
         }
     }
 
@@ -149,14 +154,9 @@ impl KeyBuf {
         Self { words: [word(0), word(1), word(2), word(3), word(4)], form: form.into() }
     }
 
-    #[inline(always)]
-    pub(crate) fn narrow(form: u8, word: u64) -> Self {
-        Self { words: [word, 0, 0, 0, 0], form: form.into() }
-    }
-
     /// Text that is kept whole.
     #[inline(always)]
-    pub(crate) fn short_text(text: &[u8]) -> Option<Self> {
+    fn short_text(text: &[u8]) -> Option<Self> {
         if text.len() <= INLINE_BYTES { Some(Self::padded(text.len() as u8, text)) } else { None }
     }
 
@@ -185,11 +185,11 @@ impl KeyBuf {
 
     #[inline(always)]
     pub(crate) fn width(&self) -> Width {
-        match self.form() {
-            POSITIVE..NOTHING => Width::Narrow,
-            NOTHING => Width::Nothing,
-            _ => Width::Wide,
-        }
+        Width::of(self.form())
+    }
+
+    pub(crate) fn is_concealed(&self) -> bool {
+        self.form() == CONCEALED
     }
 
     /// How many bytes a key of `form` has, if there is such a form.

@@ -40,6 +40,7 @@
 //! | `tokio` | `wait`, beside [`Limiter::blocking_wait`] |
 //! | `snapshot` | the module `snapshot`: quotas that survive a restart |
 //! | `metrics` | `Stats::export` |
+//! | `tracing` | an event for each denial, full table, reload and outage |
 //! | `redis` | the module `redis`: one budget across many servers |
 //! | `cli` | the `ratewell` command |
 
@@ -48,6 +49,7 @@
 mod bounds;
 mod denied;
 mod error;
+mod events;
 mod key;
 mod limit;
 mod name;
@@ -63,6 +65,7 @@ mod store;
 pub mod policy;
 
 mod decide;
+mod report;
 
 mod engine;
 mod limiter;
@@ -82,9 +85,7 @@ pub mod redis;
 pub mod snapshot;
 
 pub use clock::{Clock, ManualClock};
-pub use decide::{
-    Alert, Bucket, Count, Grant, Options, OwnedGrant, Plan, Request, Stats, Subject, Unit, Usage,
-};
+pub use decide::{Alert, Bucket, Grant, Options, OwnedGrant, Plan, Request, Subject, Unit};
 pub use denied::{Denied, Reason};
 pub use engine::Engine;
 pub use error::{Error, ErrorKind};
@@ -92,6 +93,7 @@ pub use key::{Key, KeyBuf};
 pub use limit::{Kind, Limit};
 pub use limiter::Limiter;
 pub use policy::Policy;
+pub use report::{Count, Stats, Usage};
 pub use status::Status;
 pub use wait::Wait;
 

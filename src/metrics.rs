@@ -1,6 +1,6 @@
 //! Statistics, through the `metrics` crate.
 
-use crate::decide::Stats;
+use crate::report::Stats;
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
 impl Stats {

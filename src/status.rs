@@ -13,6 +13,8 @@ pub struct Status {
     /// The limit's place in its policy.
     pub(crate) index: usize,
     pub(crate) gauge: Gauge,
+    /// Whether a lockout or a pause is in force.
+    pub(crate) closed: bool,
     /// The wall time of the reading, in nanoseconds since the Unix epoch.
     pub(crate) wall: u64,
 }
@@ -48,8 +50,11 @@ impl Status {
         self.gauge.used
     }
 
-    /// The units left, or `None` if unlimited.
+    /// The units left, or `None` if unlimited. During a lockout or a pause it is 0.
     pub fn remaining(&self) -> Option<u64> {
+        if self.closed {
+            return Some(0);
+        }
         self.max().map(|max| max.saturating_sub(self.used()))
     }
 

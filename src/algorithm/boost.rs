@@ -1,8 +1,8 @@
 //! A fixed window with a pool of extra units at its start: two words, `[sustained, pool]`.
 
 use super::window::{Open, Schedule, Tally};
-use super::{Eras, Now, Receipt, Refusal};
-use crate::bounds::UNLIMITED;
+use super::{Charged, Eras, Now, Receipt, Refusal};
+use crate::bounds::{MAX_COUNT, UNLIMITED};
 use crate::status::Gauge;
 
 /// The receipt has room for only this many of the pool's tags.
@@ -38,6 +38,55 @@ pub(crate) struct Split {
 }
 
 impl Boosted {
+    /// The size of the pool at the start of a window.
+    #[inline]
+    fn extra(&self, max: u64) -> u64 {
+        if max == UNLIMITED { 0 } else { max * (self.times - 1) }
+    }
+
+    /// The common case of a charge: one count takes all of the cost, its word is in this window
+    /// already, and usage stays within `cap`, or that many times over while the pool lasts.
+    /// Returns which word it changes, too.
+    #[inline(always)]
+    pub(super) fn try_charge(
+        &self,
+        words: [u128; 2],
+        max: u64,
+        cap: u64,
+        now: Now,
+        cost: u64,
+    ) -> Option<(usize, Charged)> {
+        let [sustained, pool] = words.map(Tally::of);
+        let (end, length) = (sustained.end.max(pool.end), self.schedule.step());
+        let is_open = |tally: Tally| tally.end == end;
+        let is_stale = |tally: Tally| is_open(tally) && tally.era != now.era;
+        if now.wall >= end * length || is_stale(sustained) || is_stale(pool) || cost > cap {
+            return None;
+        }
+        let count = |tally: Tally| if is_open(tally) { tally.count } else { 0 };
+        let lasts =
+            now.wall < (end - 1) * length + self.first && !(is_open(sustained) && sustained.sealed);
+        let (room, pool_left) = match lasts {
+            true => (
+                (cap * self.times).checked_sub(count(pool))?,
+                self.extra(max).saturating_sub(count(pool)),
+            ),
+            false => (cap, 0),
+        };
+        if count(sustained) + cost > room.min(MAX_COUNT) {
+            None
+        } else if cost <= pool_left && is_open(pool) {
+            let tally =
+                if is_open(sustained) { sustained } else { sustained.reopened(end, now.era) };
+            Some((1, (Tally::add(words[1], cost), receipt(tally, 0, pool, true))))
+        } else if pool_left == 0 && is_open(sustained) && sustained.sealed != lasts {
+            let pool = if is_open(pool) { pool } else { pool.retagged() };
+            Some((0, (Tally::add(words[0], cost), receipt(sustained, cost, pool, false))))
+        } else {
+            None
+        }
+    }
+
     pub(crate) fn view(&self, words: [u128; 2], max: u64, now: Now, eras: &dyn Eras) -> View {
         let in_force = words.map(|word| self.schedule.in_force(word, now, eras));
         let ends = in_force.map(|open| open.map(|open| open.tally.end));
@@ -53,7 +102,7 @@ impl Boosted {
         // A step back ends the pool of a window in use, since it may have lapsed before the step.
         let has_stepped_back = ends[leader].is_some() && Tally::of(words[leader]).era != now.era;
         tally.sealed |= lapses_in == 0 || has_stepped_back;
-        let extra = if max == UNLIMITED { 0 } else { max * (self.times - 1) };
+        let extra = self.extra(max);
         let refills_in = self.refills_in(latest, now.wall);
         View {
             sustained: Open { tally, left: latest.left },
@@ -106,13 +155,15 @@ impl View {
     /// Charges `cost` even past the max.
     pub(crate) fn force(&self, cost: u64) -> Split {
         let pool_units = self.pool_share(cost);
-        let (sustained, receipt) = self.sustained.tally.plus(cost - pool_units);
-        let pool_tag = (self.pool.tag % POOL_TAGS) as u16;
+        let (sustained, added) = self.sustained.tally.plus(cost - pool_units);
         Split {
             sustained: (cost > pool_units).then_some(sustained),
             pool: (pool_units > 0).then(|| self.pool.plus(pool_units).0),
-            receipt: Receipt(
-                Tally { era: pool_tag, sealed: pool_units > 0, ..Tally::of(receipt.0) }.word(),
+            receipt: receipt(
+                self.sustained.tally,
+                Tally::of(added.0).count,
+                self.pool,
+                pool_units > 0,
             ),
         }
     }
@@ -125,6 +176,14 @@ impl View {
         }
         gauge
     }
+}
+
+/// A window's receipt for the `count` that `sustained` took. In place of the era it has the pool's
+/// tag, and in place of the seal whether the pool paid the rest.
+#[inline(always)]
+fn receipt(sustained: Tally, count: u64, pool: Tally, has_pool_paid: bool) -> Receipt {
+    let era = (pool.tag % POOL_TAGS) as u16;
+    Receipt(Tally { count, era, sealed: has_pool_paid, mark: 0, ..sustained }.word())
 }
 
 /// Gives back what the pool paid of `units`. The sustained count is

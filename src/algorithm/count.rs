@@ -63,3 +63,9 @@ impl Count {
         self.minus(if charged.tag == self.tag { units.min(charged.held) } else { 0 })
     }
 }
+
+/// One receipt for two charges, unless the count was reset between them.
+pub(super) fn merged(earlier: Receipt, later: Receipt) -> Option<Receipt> {
+    let (earlier, later) = (Count::of(earlier.0), Count::of(later.0));
+    (earlier.tag == later.tag).then(|| Receipt(later.holding(earlier.held + later.held).word()))
+}

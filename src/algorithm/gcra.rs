@@ -152,6 +152,9 @@ impl Rate {
     /// The units in `ticks` of this rate, counted in `per_unit` parts each and rounded by `round`.
     fn rescale(self, ticks: u128, per_unit: u64, round: fn(u128, u128) -> u128) -> u128 {
         let (from, to) = (u128::from(self.per_unit), u128::from(per_unit));
+        if from == to {
+            return ticks;
+        }
         (ticks / from).saturating_mul(to).saturating_add(round(ticks % from * to, from))
     }
 }
@@ -163,10 +166,12 @@ fn div_floor(dividend: u128, divisor: u128) -> u128 {
 /// A max and a burst, prepared for one window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Gcra {
-    /// The code of words that `try_charge` can step: none, unless the rate is an ordinary one.
-    plain_code: u32,
+    /// The code of words that `try_charge` can step: none, unless a full burst fits well within the
+    /// low half of a word.
+    short_code: u32,
     rate: Rate,
-    capacity: u128,
+    /// The ticks of a full burst, if it is that short.
+    capacity: u64,
     burst: u64,
     window: u64,
 }
@@ -189,22 +194,18 @@ impl Gcra {
             (_, Some(burst)) => burst,
         };
         if matches!(burst, 0 | UNLIMITED) {
-            return Self { plain_code: NO_CODE, burst, window, ..Self::default() };
+            return Self { short_code: NO_CODE, burst, window, ..Self::default() };
         }
         let rate = Rate::new(max, window, burst);
-        let plain_code = if rate.shift() == 0 { rate.code } else { NO_CODE };
-        Self { plain_code, rate, capacity: rate.ticks_of(burst), burst, window }
+        let capacity = rate.ticks_of(burst);
+        let short_code = if rate.shift() == 0 && capacity >> 63 == 0 { rate.code } else { NO_CODE };
+        Self { short_code, rate, capacity: capacity as u64, burst, window }
     }
 
     /// The max that statuses report.
     #[inline]
     pub(crate) fn burst(&self) -> u64 {
         self.burst
-    }
-
-    /// Whether a full burst fits well within the low half of a word.
-    pub(crate) fn is_short(&self) -> bool {
-        self.plain_code != NO_CODE && self.capacity >> 63 == 0
     }
 
     /// Nanoseconds for `units` to drain at this rate, rounded down.
@@ -220,61 +221,61 @@ impl Gcra {
         self.window
     }
 
-    /// For a word of this rate: its state with `cost` added, and that of a full burst.
+    /// In 64 bits: the word's low half with `cost` added, and the level that this makes. It takes
+    /// a word of this rate, if that, the tick of `now` and the result all have the same high half.
     #[inline(always)]
-    fn plain_step(&self, word: u128, now: u64, cost: u64) -> Option<(u128, u128)> {
-        let empty = word & !TICK_MASK | (u128::from(now) * u128::from(self.rate.per_ns));
-        let next = State::of(word).0.max(empty).checked_add(self.rate.ticks_of(cost))?;
-        (State::of(word).code() == self.plain_code).then(|| (next, empty + self.capacity))
-    }
-
-    /// The common case of [`charge`](Self::charge): an unchanged rate, and room for the cost.
-    #[inline(always)]
-    pub(crate) fn try_charge(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
-        let (next, full) = self.plain_step(word, now, cost)?;
-        (next <= full).then_some((State(next).word(), Receipt(State(next).word())))
-    }
-
-    /// [`try_charge`](Self::try_charge) in half the instructions, for a rate that `is_short`. It
-    /// declines unless the word, the tick of `now` and the result all have the same high half.
-    #[inline(always)]
-    pub(crate) fn try_short(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
+    fn short_step(&self, word: u128, now: u64, cost: u64) -> Option<(u64, u64)> {
         let (tick, high_tick) = halves(u128::from(now) * u128::from(self.rate.per_ns));
         let (low, high) = halves(State::of(word).0);
-        if high & mask(TAG_SHIFT - 64) != u64::from(self.plain_code) << (TICK_BITS - 64) | high_tick
+        if high & mask(TAG_SHIFT - 64) != u64::from(self.short_code) << (TICK_BITS - 64) | high_tick
         {
             return None;
         }
         let low = low.max(tick).checked_add(cost.checked_mul(self.rate.per_unit)?)?;
-        let next = State(joined(low, high)).word();
-        (low - tick <= self.capacity as u64).then_some((next, Receipt(next)))
+        Some((low, low - tick))
     }
 
-    /// Whether `now` is within two bursts of a carry into the high half. At any other time,
-    /// `try_short` declines two halves that were read on either side of a charge or refund that carried.
+    /// The common case of an admitted [`charge`](Self::charge). It changes only the low half.
     #[inline(always)]
-    pub(crate) fn is_near_carry(&self, now: u64) -> bool {
-        now.wrapping_mul(self.rate.per_ns).checked_add(2 * self.capacity as u64).is_none()
+    pub(crate) fn try_charge(&self, word: u128, now: u64, cost: u64) -> Option<Charged> {
+        let (low, level) = self.short_step(word, now, cost)?;
+        let next = State(joined(low, halves(word).1)).word();
+        (level <= self.capacity).then_some((next, Receipt(next)))
     }
 
-    /// The verdict of [`charge`](Self::charge), for an unchanged rate and a wait of 64 bits of ticks.
+    /// The common case of a [`charge`](Self::charge) that is refused with a wait.
     #[inline(always)]
-    pub(crate) fn try_test(&self, word: u128, now: u64, cost: u64) -> Option<Result<(), Refusal>> {
-        let (next, full) = self.plain_step(word, now, cost)?;
-        Some(match u64::try_from(next.saturating_sub(full)).ok()? {
-            0 => Ok(()),
-            _ if cost > self.burst => Err(Refusal::Never),
-            excess => Err(Refusal::After((excess - 1).checked_div(self.rate.per_ns)? + 1)),
-        })
+    pub(crate) fn try_wait(&self, word: u128, now: u64, cost: u64) -> Option<u64> {
+        let (_, level) = self.short_step(word, now, cost).filter(|_| cost <= self.burst)?;
+        Some(level.checked_sub(self.capacity + 1)?.checked_div(self.rate.per_ns)? + 1)
     }
 
+    /// The rate that the word was written under, and its level in that rate's ticks.
+    #[inline]
+    fn level(&self, word: u128, now: u64) -> Option<(Rate, u128)> {
+        match State::of(word) {
+            state if state.code() == 0 => None,
+            state if state.code() == self.rate.code => state.level_at(self.rate, now),
+            state => state.level(self.window, now),
+        }
+    }
+
+    /// The word with its level draining at this rate, if that is a change.
+    pub(crate) fn rerated(&self, word: u128, now: u64) -> Option<u128> {
+        let is_other =
+            |code: u32| code != 0 && self.rate.code != 0 && (code ^ self.rate.code) & !COARSE != 0;
+        (is_other(State::of(word).code()) && self.level(word, now).is_some())
+            .then(|| self.force(word, now, 0))
+    }
+
+    /// A wait is at this rate, whatever the word's. It holds once the word is `rerated`.
     pub(crate) fn charge(&self, word: u128, now: u64, cost: u64) -> Result<Charged, Refusal> {
         if self.burst == UNLIMITED {
             return Ok((word, Receipt::default()));
         }
         let room = self.burst.checked_sub(cost).ok_or(Refusal::Never)?;
-        // Until the next charge, the level goes on draining at the rate that it was written under.
-        if let Some((rate, level)) = State::of(word).level(self.window, now)
+        let word = self.rerated(word, now).unwrap_or(word);
+        if let Some((rate, level)) = self.level(word, now)
             && level > rate.ticks_of(room)
         {
             return Err(Refusal::After(rate.time_to_drain(level - rate.ticks_of(room), now)));
@@ -285,7 +286,7 @@ impl Gcra {
 
     /// Charges `cost` even past the burst.
     pub(crate) fn force(&self, word: u128, now: u64, cost: u64) -> u128 {
-        let held = State::of(word).level(self.window, now);
+        let held = self.level(word, now);
         let rate = match (self.burst, held) {
             (UNLIMITED, _) | (0, None) => return word,
             (0, Some((rate, _))) => rate,
@@ -301,11 +302,7 @@ impl Gcra {
     }
 
     pub(crate) fn gauge(&self, word: u128, now: u64) -> Gauge {
-        let level = match State::of(word) {
-            state if state.code() == self.plain_code => state.level_at(self.rate, now),
-            state => state.level(self.window, now),
-        };
-        let (used, reset) = level.map_or((0, 0), |(rate, level)| {
+        let (used, reset) = self.level(word, now).map_or((0, 0), |(rate, level)| {
             (saturated(level.div_ceil(rate.per_unit.into())), rate.time_to_drain(level, now))
         });
         Gauge { max: self.burst, used, reset: Some(reset) }
@@ -338,6 +335,11 @@ pub(crate) fn refund(
         left = left.min(then.rescale(stood, rate.per_unit, div_floor).saturating_sub(drained));
     }
     State(state.0 - rate.ticks_of(units).min(left).min(level)).word()
+}
+
+/// One receipt for two charges, unless the level was reset between them.
+pub(super) fn merged(earlier: Receipt, later: Receipt) -> Option<Receipt> {
+    (State::of(earlier.0).tag() == State::of(later.0).tag()).then_some(later)
 }
 
 pub(crate) fn is_idle(word: u128, window: u64, now: u64) -> bool {

@@ -6,11 +6,13 @@
 //! Every word has a tag. The store bumps it to make a compare-and-swap that is in flight fail, and
 //! to void the receipts that are out. The steps here carry it along, and a new window bumps it too.
 
+pub(crate) mod anchor;
 pub(crate) mod assignment;
 pub(crate) mod boost;
 pub(crate) mod calendar;
-pub(crate) mod capped;
+pub(crate) mod closing;
 pub(crate) mod count;
+pub(crate) mod first_request;
 pub(crate) mod gcra;
 pub(crate) mod interval;
 pub(crate) mod overrides;
@@ -21,10 +23,10 @@ pub(crate) mod sliding_log;
 mod tests;
 pub(crate) mod window;
 
-pub(crate) use rule::Rule;
+pub(crate) use rule::{Rule, Swap};
 
 /// A clock reading, in nanoseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Now {
     /// Starts at [`Now::ORIGIN`], and ignores steps of the wall clock.
     pub(crate) elapsed: u64,
@@ -38,6 +40,12 @@ impl Now {
     /// More than the longest window, so that restored usage can predate the process.
     pub(crate) const ORIGIN: u64 = 1 << 55;
     pub(crate) const ERAS: u16 = 1 << 10;
+
+    /// `by` is far less than the origin.
+    #[inline]
+    pub(crate) fn earlier_by(self, by: u64) -> Self {
+        Self { elapsed: self.elapsed - by, wall: self.wall.saturating_sub(by), ..self }
+    }
 }
 
 /// What the clock remembers of its steps back.

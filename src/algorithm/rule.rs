@@ -1,11 +1,34 @@
 //! A kind with its numbers: all that a step needs to know.
 
 use super::boost::Boosted;
-use super::capped::Capped;
-use super::count::Count;
-use super::gcra::Gcra;
-use super::window::{Open, Schedule};
-use super::{Charged, Now, Refusal};
+use super::count::{self, Count};
+use super::gcra::{self, Gcra};
+use super::window::{self, Schedule, Tally};
+use super::{Charged, Now, Receipt, first_request, interval, sliding_counter};
+
+/// A charge that one swap commits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Swap {
+    /// Which of the limit's words it changes.
+    pub(crate) side: usize,
+    pub(crate) old: u128,
+    pub(crate) new: u128,
+    /// Whether the low half alone changes, and tells `old` from any other state.
+    pub(crate) is_low: bool,
+    pub(crate) receipt: Receipt,
+}
+
+impl Swap {
+    #[inline(always)]
+    pub(crate) fn whole(side: usize, old: u128, (new, receipt): Charged) -> Self {
+        Self { side, old, new, is_low: false, receipt }
+    }
+
+    #[inline(always)]
+    fn low(old: u128, charged: Charged) -> Self {
+        Self { is_low: true, ..Self::whole(0, old, charged) }
+    }
+}
 
 /// One limit, on one plan. Times are nanoseconds.
 #[derive(Clone, Debug)]
@@ -15,6 +38,15 @@ pub(crate) enum Rule {
     /// A fixed window without a boost, or a calendar period.
     Window {
         schedule: Schedule,
+        max: u64,
+    },
+    /// A calendar period that runs from the customer's anchor.
+    Billing {
+        schedule: Schedule,
+        max: u64,
+    },
+    FirstRequest {
+        window: u64,
         max: u64,
     },
     Permits {
@@ -56,6 +88,8 @@ impl Rule {
             Self::Gcra(ref gcra) => gcra.burst(),
             Self::Interval { .. } => 1,
             Self::Window { max, .. }
+            | Self::Billing { max, .. }
+            | Self::FirstRequest { max, .. }
             | Self::Permits { max }
             | Self::Stock { max }
             | Self::Boosted { max, .. }
@@ -65,38 +99,69 @@ impl Rule {
         }
     }
 
-    /// The common case of a kind that is one count under a cap.
-    #[inline(always)]
-    pub(crate) fn capped(&self) -> Option<Capped> {
+    /// Whether the limit admits `cost` once enough time has passed or enough is freed.
+    pub(crate) fn can_ever_admit(&self, cost: u64) -> bool {
         match *self {
-            Self::Window { ref schedule, max } => Some(Capped::window(schedule.step(), max)),
-            Self::Permits { max } => Some(Capped::held(max, true)),
-            Self::Stock { max } => Some(Capped::held(max, false)),
-            _ => None,
+            Self::Boosted { ref boosted, max } => cost <= max.saturating_mul(boosted.times),
+            _ => self.max() >= if self.ignores_cost() { 1 } else { cost },
         }
     }
 
-    /// Steps the first word where that alone admits the cost, which is nearly every request of
-    /// the cheapest kinds. `None` says nothing: the full step decides.
+    /// The common case of each kind: an admitted cost, one swap, no division and no calendar.
+    /// `None` says nothing, and the kind's full step decides.
+    ///
+    /// `second` loads the limit's other word. Usage stays within `cap`, which is at most the max
+    /// and `MAX_COUNT`.
     #[inline(always)]
-    pub(crate) fn try_charge(&self, word: u128, now: Now, cost: u64) -> Option<Charged> {
-        match self {
-            Self::Gcra(gcra) => gcra.try_charge(word, now.elapsed, cost),
-            _ => self.capped()?.try_charge(word, now, cost),
-        }
-    }
-
-    /// The verdict, where the first word and a few instructions give it.
-    #[inline(always)]
-    pub(crate) fn try_test(&self, word: u128, now: Now, cost: u64) -> Option<Result<(), Refusal>> {
-        match *self {
-            Self::Gcra(ref gcra) => gcra.try_test(word, now.elapsed, cost),
-            Self::Window { ref schedule, max } => {
-                Some(Open::plain(word, schedule.step(), now)?.charge(max, cost).map(drop))
+    pub(crate) fn try_charge(
+        &self,
+        word: u128,
+        second: impl FnOnce() -> Option<u128>,
+        cap: u64,
+        now: Now,
+        cost: u64,
+    ) -> Option<Swap> {
+        let whole = |charged: Charged| Swap::whole(0, word, charged);
+        let of_pair = |other, (side, charged)| {
+            Swap::whole(side, if side == 0 { word } else { other }, charged)
+        };
+        Some(match *self {
+            Self::Gcra(ref gcra) => Swap::low(word, gcra.try_charge(word, now.elapsed, cost)?),
+            Self::Billing { .. } if Tally::of(word).count == 0 => return None,
+            Self::Window { ref schedule, .. } | Self::Billing { ref schedule, .. } => {
+                Swap::low(word, window::try_charge(word, schedule.step(), cap, now, cost)?)
             }
-            Self::Permits { max } => Some(Count::of(word).charge(max, 1).map(drop)),
-            Self::Stock { max } => Some(Count::of(word).charge(max, cost).map(drop)),
-            _ => None,
+            Self::FirstRequest { window, .. } => {
+                whole(first_request::Window::of(word).charge(window, cap, now.elapsed, cost).ok()?)
+            }
+            Self::Permits { .. } => whole(Count::of(word).charge(cap, 1).ok()?),
+            Self::Stock { .. } => whole(Count::of(word).charge(cap, cost).ok()?),
+            Self::Interval { every } => whole(interval::charge(word, every, now.elapsed).ok()?),
+            Self::Boosted { ref boosted, max } => {
+                let other = second()?;
+                of_pair(other, boosted.try_charge([word, other], max, cap, now, cost)?)
+            }
+            Self::SlidingCounter { window, .. } => {
+                let other = second()?;
+                of_pair(other, sliding_counter::try_charge([word, other], window, cap, now, cost)?)
+            }
+            Self::SlidingLog { .. } | Self::Size { .. } => return None,
+        })
+    }
+
+    /// One receipt for two charges of a grant, if one refund can stand for both.
+    pub(crate) fn merged(&self, earlier: Receipt, later: Receipt) -> Option<Receipt> {
+        match self {
+            Self::Gcra(_) => gcra::merged(earlier, later),
+            Self::Window { .. }
+            | Self::Billing { .. }
+            | Self::Boosted { .. }
+            | Self::SlidingCounter { .. } => window::merged(earlier, later),
+            Self::FirstRequest { .. } => first_request::merged(earlier, later),
+            Self::Permits { .. } | Self::Stock { .. } => count::merged(earlier, later),
+            Self::SlidingLog { .. } | Self::Interval { .. } | Self::Size { .. } => {
+                (earlier == later).then_some(later)
+            }
         }
     }
 }

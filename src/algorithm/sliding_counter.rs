@@ -5,7 +5,7 @@
 //! that others have already weighed.
 
 use super::window::Tally;
-use super::{Charged, Eras, Now, Refusal};
+use super::{Charged, Eras, Now, Receipt, Refusal};
 use crate::bounds::UNLIMITED;
 use crate::status::Gauge;
 
@@ -32,6 +32,30 @@ pub(crate) fn side(end: u64) -> usize {
 /// The latest window that the word shows to have begun.
 fn front(tally: Tally) -> u64 {
     tally.end + u64::from(tally.sealed)
+}
+
+/// The common case of a charge: both windows are open already, in the present era, with room for
+/// the cost under `cap`. Returns which word it changes, too.
+#[inline(always)]
+pub(super) fn try_charge(
+    words: [u128; 2],
+    window: u64,
+    cap: u64,
+    now: Now,
+    cost: u64,
+) -> Option<(usize, Charged)> {
+    let (side, word, other) =
+        if Tally::of(words[0]).sealed { (1, words[1], words[0]) } else { (0, words[0], words[1]) };
+    let (current, previous) = (Tally::of(word), Tally::of(other));
+    let left = (current.end * window).wrapping_sub(now.wall);
+    let room = cap.checked_sub(cost)?.checked_sub(current.count)?;
+    let fits =
+        u128::from(previous.count) * u128::from(left) < u128::from(room + 1) * u128::from(window);
+    let is_plain = (current.era, current.sealed) == (now.era, false)
+        && (previous.era, previous.sealed, previous.end + 1) == (now.era, true, current.end)
+        && (1..=window).contains(&left);
+    // A receipt's count only bounds its refund, and all of the cost is in this one.
+    (fits && is_plain).then(|| (side, (Tally::add(word, cost), Receipt(Tally::add(word, cost)))))
 }
 
 impl View {

@@ -39,15 +39,25 @@ impl<Entries: DoubleEndedIterator<Item = Entry>> View<Entries> {
     /// `max` is finite.
     pub(crate) fn admit(mut self, max: u64, cost: u64) -> Result<(), Refusal> {
         let room = max.checked_sub(cost).ok_or(Refusal::Never)?;
-        let mut sum = self.sum;
-        while sum > room {
-            let entry = self.entries.next().unwrap_or(Entry { at: self.newest, units: u32::MAX });
-            sum = sum.saturating_sub(entry.units.into());
-            if sum <= room && !entry.has_expired(self.window, self.time()) {
-                return Err(Refusal::After(entry.at + self.window - self.now));
+        let Some(excess @ 1..) = self.sum.checked_sub(room) else { return Ok(()) };
+        // The newest entry that has to expire, found from whichever end is nearer.
+        let mut units = 0;
+        let mut reaches = |entry: &Entry, total: u64| {
+            units += u64::from(entry.units);
+            units >= total
+        };
+        let blocking = if room < excess {
+            self.entries.rfind(|entry| reaches(entry, room + 1))
+        } else {
+            self.entries.find(|entry| reaches(entry, excess))
+        };
+        // Without one, the sum is too high for the entries, and they fit or all have to go.
+        match blocking.map(|entry| entry.at).or((units > room).then_some(self.newest)) {
+            Some(at) if at + self.window > self.time() => {
+                Err(Refusal::After(at + self.window - self.now))
             }
+            _ => Ok(()),
         }
-        Ok(())
     }
 
     pub(crate) fn gauge(mut self, max: u64) -> Gauge {

@@ -19,7 +19,7 @@ const MARK_SHIFT: u32 = SEAL_SHIFT + 1;
 const END_SHIFT: u32 = MARK_SHIFT + MAX_MARK.count_ones();
 
 /// The most that the low half of a word can count.
-pub(super) const MAX_PLAIN_COUNT: u64 = u64::MAX >> TAG_BITS;
+const MAX_PLAIN_COUNT: u64 = u64::MAX >> TAG_BITS;
 
 /// A word taken apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -69,6 +69,12 @@ impl Tally {
         Self { end, era, tag: self.tag, ..Self::default() }.retagged()
     }
 
+    /// The word of `plus`, for a `cost` that fits.
+    #[inline(always)]
+    pub(super) fn add(word: u128, cost: u64) -> u128 {
+        word + (u128::from(cost) << TAG_BITS)
+    }
+
     /// Adds `cost`, or as much of it as a count can hold.
     #[inline]
     pub(crate) fn plus(self, cost: u64) -> Charged {
@@ -85,7 +91,7 @@ impl Tally {
 }
 
 /// The common case of a charge: the word's own window, in the present era, with room for the cost
-/// under `cap`, which is at most `MAX_PLAIN_COUNT`.
+/// under `cap`.
 ///
 /// It changes only the low half of the word. That half has the count and a tag that changes with
 /// every window and key, so swapping it alone is enough.
@@ -94,7 +100,7 @@ pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -
     let (low, high) = halves(word);
     // One comparison covers the era and the count's bits in this half.
     let is_plain = high & mask(SEAL_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64);
-    let fullest = cap.checked_sub(cost)? << TAG_BITS | mask(TAG_BITS);
+    let fullest = cap.min(MAX_PLAIN_COUNT).checked_sub(cost)? << TAG_BITS | mask(TAG_BITS);
     if !is_plain || now.wall >= Tally::of(word).end * step || low > fullest {
         return None;
     }
@@ -128,6 +134,7 @@ impl Schedule {
         Self { step: SECOND, calendar: Some((period, zone)) }
     }
 
+    #[inline]
     pub(crate) fn step(&self) -> u64 {
         self.step
     }
@@ -138,6 +145,17 @@ impl Schedule {
             Some((period, zone)) => calendar::period_at(*period, zone.as_ref(), at),
             None => at..at + 1,
         }
+    }
+
+    /// Nanoseconds in the window that ends at step `end`, which may be a billing period's.
+    fn length_to(&self, end: u64) -> u64 {
+        let window = match (self.around(end - 1), &self.calendar) {
+            (ordinary, Some((period, _))) if ordinary.end != end => {
+                calendar::billing_period_at(*period, end, end - 1)
+            }
+            (ordinary, _) => ordinary,
+        };
+        (end - window.start) * self.step
     }
 
     /// The end, in steps, of the window that holds `wall`.
@@ -156,7 +174,7 @@ impl Schedule {
         if tally.era == now.era || tally.end == 0 {
             return (left > 0).then_some(Open { tally, left });
         }
-        let length = (tally.end - self.around(tally.end - 1).start) * self.step;
+        let length = self.length_to(tally.end);
         let Some(stepped_at) = eras.ended(tally.era) else {
             // The word is newer than the reading, which predates a step.
             return Some(Open { tally, left: length });
@@ -169,10 +187,38 @@ impl Schedule {
 
     /// The window to count in: the word's own, or an empty one.
     pub(crate) fn open(&self, word: u128, now: Now, eras: &dyn Eras) -> Open {
-        self.in_force(word, now, eras).unwrap_or_else(|| {
-            let end = self.end_after(now.wall);
-            Open { tally: Tally::of(word).reopened(end, now.era), left: end * self.step - now.wall }
-        })
+        self.in_force(word, now, eras)
+            .unwrap_or_else(|| self.empty(word, self.end_after(now.wall), now))
+    }
+
+    /// `open`, for billing periods that run from `anchor`. A period in use keeps its end whatever
+    /// the anchor is now, and one whose count is back at 0 is no longer in use.
+    pub(crate) fn open_from(
+        &self,
+        anchor: Option<u64>,
+        word: u128,
+        now: Now,
+        eras: &dyn Eras,
+    ) -> Open {
+        let end = || match (anchor, &self.calendar) {
+            (Some(anchor), Some((period, _))) => {
+                calendar::billing_period_at(*period, anchor, now.wall / SECOND).end
+            }
+            _ => self.end_after(now.wall),
+        };
+        // A reading that is older than the word reopens no earlier period.
+        let is_kept = |open: &Open| {
+            open.tally.count > 0
+                || open.tally.end == end()
+                || open.left > self.length_to(open.tally.end)
+        };
+        self.in_force(word, now, eras)
+            .filter(is_kept)
+            .unwrap_or_else(|| self.empty(word, end(), now))
+    }
+
+    fn empty(&self, word: u128, end: u64, now: Now) -> Open {
+        Open { tally: Tally::of(word).reopened(end, now.era), left: end * self.step - now.wall }
     }
 
     pub(crate) fn is_idle(&self, word: u128, now: Now, eras: &dyn Eras) -> bool {
@@ -182,14 +228,6 @@ impl Schedule {
 }
 
 impl Open {
-    /// The common case of [`Schedule::open`]: the word's own window, in the present era.
-    #[inline(always)]
-    pub(super) fn plain(word: u128, step: u64, now: Now) -> Option<Self> {
-        let (tally, end) = (Tally::of(word), Tally::of(word).end * step);
-        (tally.era == now.era && now.wall < end).then(|| Self { tally, left: end - now.wall })
-    }
-
-    #[inline(always)]
     pub(crate) fn charge(self, max: u64, cost: u64) -> Result<Charged, Refusal> {
         match max.checked_sub(cost) {
             Some(room) if max == UNLIMITED || self.tally.count <= room => Ok(self.tally.plus(cost)),
@@ -210,4 +248,14 @@ pub(crate) fn refund(word: u128, receipt: Receipt, units: u64) -> u128 {
         return word;
     }
     tally.minus(units.min(charged.count))
+}
+
+/// One receipt for two charges, if they went to the same window.
+pub(super) fn merged(earlier: Receipt, later: Receipt) -> Option<Receipt> {
+    let (earlier, later) = (Tally::of(earlier.0), Tally::of(later.0));
+    // A boost's receipt has its pool's tag for an era, and is sealed if the pool paid.
+    let (count, sealed) =
+        ((earlier.count + later.count).min(MAX_COUNT), earlier.sealed | later.sealed);
+    ((earlier.end, earlier.tag, earlier.era) == (later.end, later.tag, later.era))
+        .then(|| Receipt(Tally { count, sealed, ..later }.word()))
 }

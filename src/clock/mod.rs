@@ -8,7 +8,6 @@ pub use manual::ManualClock;
 
 use crate::algorithm::{Eras, Now};
 use crate::bounds::MAX_TIME;
-use std::sync::Arc;
 use std::task::Waker;
 use std::time::SystemTime;
 use system::SystemClock;
@@ -36,11 +35,13 @@ impl Clock {
     }
 
     pub(crate) fn start(&self) -> Timer {
-        match &self.0 {
-            Source::Counter => Timer::System(Arc::new(SystemClock::with_counter())),
-            Source::Std => Timer::System(Arc::new(SystemClock::without_counter())),
-            Source::Manual(clock) => Timer::Manual(clock.clone()),
-        }
+        let running = match &self.0 {
+            Source::Counter => Running::System(SystemClock::with_counter()),
+            Source::Std => Running::System(SystemClock::without_counter()),
+            Source::Manual(clock) => Running::Manual(clock.clone()),
+        };
+        let timer = Timer { running, started: 0 };
+        Timer { started: timer.now().elapsed, ..timer }
     }
 }
 
@@ -57,58 +58,43 @@ impl From<&ManualClock> for Clock {
 }
 
 /// A running [`Clock`].
-pub(crate) enum Timer {
-    System(Arc<SystemClock>),
-    Manual(ManualClock),
+pub(crate) struct Timer {
+    running: Running,
+    /// The elapsed time of its first reading.
+    started: u64,
 }
 
-/// A timer's readings that take no call. With a clock that has none, it always says no.
-#[derive(Clone)]
-pub(crate) struct Counter(Arc<SystemClock>);
-
-impl Counter {
-    #[inline(always)]
-    pub(crate) fn try_elapsed(&self) -> Option<u64> {
-        self.0.try_elapsed()
-    }
-
-    /// Only for a pass, which declines a wall time that is out of range.
-    #[inline(always)]
-    pub(crate) fn try_now(&self) -> Option<Now> {
-        self.try_elapsed().map(|elapsed| self.0.wrapping_reading(elapsed))
-    }
+#[expect(clippy::large_enum_variant, reason = "a box would cost every check a load")]
+enum Running {
+    System(SystemClock),
+    Manual(ManualClock),
 }
 
 impl Timer {
     /// If the clock is manual, has its next move wake `waker`. Says whether it is.
     pub(crate) fn wake_when_moved(&self, waker: &Waker) -> bool {
-        let Self::Manual(clock) = self else { return false };
+        let Running::Manual(clock) = &self.running else { return false };
         clock.wake_when_moved(waker);
         true
     }
 
-    pub(crate) fn counter(&self) -> Counter {
-        Counter(match self {
-            Self::System(clock) => Arc::clone(clock),
-            Self::Manual(_) => Arc::new(SystemClock::without_counter()),
-        })
-    }
-
     #[inline(always)]
     pub(crate) fn now(&self) -> Now {
-        match self {
-            Self::System(clock) => clock.now(),
-            Self::Manual(clock) => clock.reading(),
+        match &self.running {
+            Running::System(clock) => clock.now(),
+            Running::Manual(clock) => clock.reading(),
         }
     }
 }
 
 impl Eras for Timer {
+    /// Only restored windows are of an era from before the start, which is when it ends for them.
     fn ended(&self, era: u16) -> Option<u64> {
-        match self {
-            Self::System(clock) => clock.eras().ended(era),
-            Self::Manual(clock) => clock.eras().ended(era),
-        }
+        let log = match &self.running {
+            Running::System(clock) => clock.eras(),
+            Running::Manual(clock) => clock.eras(),
+        };
+        log.ended(era).map(|ended| ended.max(self.started))
     }
 }
 

@@ -7,7 +7,7 @@ use super::eras::EraLog;
 use super::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
-use crate::sync::{Acquire, AtomicU64, Direct, Mutex, Relaxed, Release};
+use crate::sync::{Acquire, AtomicU64, Mutex, Relaxed, Release};
 use std::time::{Instant, SystemTime};
 
 /// How long an anchor serves. All times here are nanoseconds.
@@ -54,6 +54,27 @@ struct Sample {
     wall: u64,
 }
 
+/// What `counter.raw()` gives, without the call, which costs a plain check a tenth of its time.
+/// With no counter, any number.
+#[inline(always)]
+#[allow(unsafe_code)]
+fn count(counter: Option<&quanta::Clock>) -> u64 {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    {
+        let _ = counter;
+        // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+        unsafe { std::arch::x86_64::_rdtsc() }
+    }
+    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
+    counter.map_or(0, quanta::Clock::raw)
+}
+
+/// Whether quanta reads the same counter as `count`, and has not fallen back to the system's clock.
+fn is_counted_directly(counter: &quanta::Clock) -> bool {
+    // A move to a core whose counter lags could spoil one try.
+    (0..3).any(|_| [counter.raw(), count(Some(counter)), counter.raw()].is_sorted())
+}
+
 #[inline(always)]
 fn scaled(counter: u64, scale: u64) -> u64 {
     ((u128::from(counter << COUNT_SHIFT) * u128::from(scale)) >> 64) as u64
@@ -71,7 +92,7 @@ impl Sample {
 
 impl SystemClock {
     pub(super) fn with_counter() -> Self {
-        Self::starting(Some(quanta::Clock::new()).filter(Direct::reads))
+        Self::starting(Some(quanta::Clock::new()).filter(is_counted_directly))
     }
 
     pub(super) fn without_counter() -> Self {
@@ -86,7 +107,7 @@ impl SystemClock {
             })
             .unwrap_or(0);
         let (started, wall) = (Instant::now(), unix_nanos(SystemTime::now()));
-        let first = Sample { counter: Direct::count(counter.as_ref()), elapsed: Now::ORIGIN, wall };
+        let first = Sample { counter: count(counter.as_ref()), elapsed: Now::ORIGIN, wall };
         Self { counter, started, ..Self::anchored(first, scale) }
     }
 
@@ -110,18 +131,12 @@ impl SystemClock {
 
     #[inline(always)]
     pub(super) fn now(&self) -> Now {
-        let counted = if self.counts() { self.try_elapsed() } else { None };
+        let counted = self.elapsed_at(count(self.counter.as_ref()));
         self.reading(counted.unwrap_or_else(|| self.ask_system()))
     }
 
-    #[inline(always)]
     fn counts(&self) -> bool {
         self.counts_from.load(Relaxed) != NEVER
-    }
-
-    #[inline(always)]
-    pub(super) fn try_elapsed(&self) -> Option<u64> {
-        self.elapsed_at(Direct::count(self.counter.as_ref()))
     }
 
     /// A time that lies outside the span is refused, whether the counter ran on or went back.
@@ -134,26 +149,24 @@ impl SystemClock {
     }
 
     #[inline(always)]
-    pub(super) fn reading(&self, elapsed: u64) -> Now {
-        let now = self.wrapping_reading(elapsed);
-        Now { wall: if now.wall > MAX_TIME { 0 } else { now.wall }, ..now }
-    }
-
-    /// A wall time before 1970 wraps to one after every window's end.
-    #[inline(always)]
-    pub(super) fn wrapping_reading(&self, elapsed: u64) -> Now {
+    fn reading(&self, elapsed: u64) -> Now {
         // Acquire: pairs with the Release in `set_anchor`, so the era's log is visible.
         let offset = self.offset.load(Acquire);
-        // The offset's low bits put the wall time about a microsecond off at most.
+        // The offset's low bits put the wall time about a microsecond off at most. A time before
+        // 1970 wraps.
         let wall = elapsed.wrapping_add(offset);
-        Now { elapsed, wall, era: (offset & ERA_MASK) as u16 }
+        Now {
+            elapsed,
+            wall: if wall > MAX_TIME { 0 } else { wall },
+            era: (offset & ERA_MASK) as u16,
+        }
     }
 
     fn system_elapsed(&self) -> u64 {
         (self.started.elapsed().as_nanos() + u128::from(Now::ORIGIN)).min(MAX_TIME.into()) as u64
     }
 
-    #[inline(never)]
+    #[cold]
     fn ask_system(&self) -> u64 {
         let elapsed = self.system_elapsed();
         if (self.counts() || elapsed >= self.anchored_at.load(Relaxed) + SPAN)
@@ -169,7 +182,7 @@ impl SystemClock {
 
     fn sample(&self) -> Option<Sample> {
         let elapsed = self.system_elapsed();
-        let counter = Direct::count(self.counter.as_ref());
+        let counter = count(self.counter.as_ref());
         let wall = unix_nanos(SystemTime::now());
         (self.system_elapsed().saturating_sub(elapsed) <= MAX_SAMPLE_TIME).then_some(Sample {
             counter,

@@ -1,20 +1,17 @@
 //! Telling the application that a key nears a limit.
 
-use super::{CompiledLimit, CompiledPolicy};
-use crate::algorithm::Now;
 use crate::bounds::UNLIMITED;
 use crate::key::KeyBuf;
 use crate::status::{Gauge, Status};
-use crate::store::Claim;
 use std::fmt;
 use std::sync::Arc;
 
 /// A key has reached a share of a limit. See [`Options::alerts`](crate::Options::alerts).
 #[derive(Clone, Debug)]
 pub struct Alert {
-    key: KeyBuf,
-    percent: u8,
-    status: Status,
+    pub(super) key: KeyBuf,
+    pub(super) percent: u8,
+    pub(super) status: Status,
 }
 
 impl Alert {
@@ -36,51 +33,31 @@ impl Alert {
 
 #[derive(Clone)]
 pub(crate) struct Alerts {
-    /// Ascending.
+    /// Ascending, and not empty.
     pub(crate) percents: Vec<u8>,
     pub(crate) notify: Arc<dyn Fn(&Alert) + Send + Sync>,
 }
 
+/// The least usage that reaches `percent` of a finite `max`.
+fn threshold(max: u64, percent: u8) -> u64 {
+    (u128::from(max) * u128::from(percent)).div_ceil(100).max(1) as u64
+}
+
 impl Alerts {
-    fn passed(&self, Gauge { max, used, .. }: Gauge) -> u8 {
-        let reached =
-            |&&percent: &&u8| u128::from(used) * 100 >= u128::from(max) * u128::from(percent);
-        if used == 0 || max == UNLIMITED {
-            0
-        } else {
-            self.percents.iter().take_while(reached).count() as u8
-        }
+    /// How many thresholds the usage has reached.
+    pub(super) fn passed(&self, Gauge { max, used, .. }: Gauge) -> u8 {
+        let is_reached = |&&percent: &&u8| max != UNLIMITED && used >= threshold(max, percent);
+        self.percents.iter().take_while(is_reached).count() as u8
+    }
+
+    /// The most of `max` that can be used with no alert.
+    pub(super) fn most_without_any(&self, max: u64) -> u64 {
+        if max == UNLIMITED { max } else { threshold(max, self.percents[0]) - 1 }
     }
 }
 
 impl fmt::Debug for Alerts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.percents.fmt(f)
-    }
-}
-
-impl CompiledPolicy {
-    /// Like `review`, but reads the clock only if there are alerts to send.
-    pub(super) fn review_now(&self, meter: &CompiledLimit, plan: usize, key: &KeyBuf) {
-        if self.shared.options.alerts.is_some() {
-            self.review(meter, plan, key, self.shared.timer.now());
-        }
-    }
-
-    /// Follows a change to a key's usage: sends the alerts that are due, and rearms those of stock.
-    pub(super) fn review(&self, meter: &CompiledLimit, plan: usize, key: &KeyBuf, now: Now) {
-        let (Some(alerts), Some(site)) = (&self.shared.options.alerts, &meter.site) else { return };
-        let Some(record) = site.store.find(key) else { return };
-        let rule = self.rule_for(meter, plan, key, now.wall);
-        let claim = Claim::idle(&rule, record.starting_at(site.column().first), site.store.rings());
-        let Ok(Some((due, gauge))) =
-            claim.mark(now, &self.shared.timer, |gauge| alerts.passed(gauge))
-        else {
-            return;
-        };
-        for &percent in due.filter_map(|mark| alerts.percents.get(usize::from(mark))) {
-            let key = self.shown(self.spec(meter).subject, *key);
-            (alerts.notify)(&Alert { key, percent, status: self.status(meter, gauge, now) });
-        }
     }
 }

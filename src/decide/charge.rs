@@ -1,35 +1,26 @@
-//! What one request was charged, and the ways of ending that.
+//! A request resolved against a compiled policy, and what it was then charged.
 
-use super::request::Costs;
-use super::{CompiledBucket, CompiledPolicy, Step, Unit};
+use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
+use super::in_force::Account;
+use super::request::{Costs, Request};
 use crate::algorithm::Receipt;
-use crate::error::Error;
+use crate::bounds::MAX_PARTS;
 use crate::key::KeyBuf;
-use crate::name::NameId;
-use crate::policy::{Ending, Shape};
-use crate::store::{Claim, Header};
+use crate::name::{Name, NameId};
+use crate::policy::Routed;
+use crate::store::RecordId;
+use arrayvec::ArrayVec;
 use smallvec::SmallVec;
-use std::time::Duration;
+use std::cell::RefCell;
+use std::mem::take;
 
-/// A tab has room in place for so many limits, and subjects, records or units.
+/// A charge has room in place for so many limits, and so many records or units.
 const INLINE_STEPS: usize = 8;
-pub(super) const INLINE_SEATS: usize = 4;
+const INLINE_RECORDS: usize = 4;
 
-pub(super) type Keys = SmallVec<[Option<KeyBuf>; INLINE_SEATS]>;
-pub(super) type Identities = SmallVec<[Option<Header>; INLINE_SEATS]>;
-pub(super) type Receipts = SmallVec<[Receipt; INLINE_STEPS]>;
+type Keys = SmallVec<[Keyed; INLINE_RECORDS]>;
+type Receipts = SmallVec<[Receipt; INLINE_STEPS]>;
 
-/// The places of the bits that are set.
-pub(super) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-        mask &= mask - 1;
-        Some(bit)
-    })
-}
-
-/// A request, resolved against one compiled policy. It holds keys rather than records, which can be
-/// reclaimed while a grant lives.
 #[derive(Clone, Default)]
 pub(crate) struct Charge {
     pub(crate) bucket: usize,
@@ -39,8 +30,9 @@ pub(crate) struct Charge {
     /// The billing anchor that the request names, in seconds since the Unix epoch.
     pub(crate) anchor: Option<u64>,
     pub(crate) costs: Costs,
-    /// One for each of the program's subjects, in its stored form.
-    pub(crate) keys: Keys,
+    /// One for each of the bucket's lookups.
+    pub(super) keys: Keys,
+
     /// The plan that it was last decided on.
     pub(crate) plan: usize,
     /// The elapsed time of the charge.
@@ -48,167 +40,203 @@ pub(crate) struct Charge {
     /// A bit for each step whose charge can still be given back.
     pub(super) charged: u64,
     /// A bit for each shadow limit that would have denied.
-    pub(super) shadowed: u64,
-    /// The records that were charged, by seat.
-    pub(super) identities: Identities,
-    /// By step.
+    pub(crate) shadowed: u64,
+    /// One for each step.
     pub(super) receipts: Receipts,
+    pub(super) top_ups: Option<Box<TopUps>>,
 }
 
-/// A request's real costs. Of two in one unit, the last counts.
-pub(crate) struct Settlement {
-    pub(crate) costs: SmallVec<[(Unit, u64); INLINE_SEATS]>,
-    /// The caller named no unit, so the request must have had no other than `requests`.
-    is_plain: bool,
+/// Refunds go straight to the record. The key is kept too, since a record that has nothing left to
+/// remember can be reclaimed while the grant lives, and a settlement may then charge the key anew.
+#[derive(Clone, Copy)]
+pub(super) struct Keyed {
+    /// In its stored form, or else the subject that the request lacks.
+    pub(super) key: Result<KeyBuf, Name>,
+    pub(super) record: RecordId,
 }
 
-impl Settlement {
-    pub(crate) fn plain(cost: u64) -> Self {
-        Self { is_plain: true, ..Self::of([(Unit(NameId::REQUESTS), cost)]) }
-    }
+/// The charges of the steps that a grant has charged more than once.
+#[derive(Clone, Default)]
+pub(super) struct TopUps {
+    /// A bit for each of those steps.
+    pub(super) steps: u64,
+    /// Oldest first.
+    pub(super) parts: Vec<Part>,
+}
 
-    pub(crate) fn of(costs: impl IntoIterator<Item = (Unit, u64)>) -> Self {
-        Self { costs: costs.into_iter().collect(), is_plain: false }
-    }
+/// Units that one refund can give back to one step.
+#[derive(Clone, Copy)]
+pub(super) struct Part {
+    pub(super) step: usize,
+    pub(super) record: RecordId,
+    pub(super) receipt: Receipt,
+    pub(super) at: u64,
+    pub(super) units: u64,
+}
+
+/// The places of the bits that are set.
+#[inline]
+pub(crate) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
 }
 
 impl Charge {
-    /// Readies an empty tab for a request to `program`, whose route has costs in so many units.
-    #[inline(always)]
-    pub(super) fn fit(&mut self, program: &CompiledBucket, units: usize) {
-        if program.steps.len() > INLINE_STEPS || program.seats.len().max(units) > INLINE_SEATS {
-            self.make_room();
-        }
+    /// The step's key, in its stored form.
+    #[inline]
+    pub(crate) fn key_of(&self, step: &Step) -> Option<&KeyBuf> {
+        self.keys.get(step.lookup)?.key.as_ref().ok()
     }
 
-    /// Checks that `settlement` names no unit that the request had no cost in, and leaves no doubt.
-    pub(crate) fn can_settle(&self, settlement: &Settlement) -> Result<(), Error> {
-        if let Some(other) = self.costs.unit_besides_requests().filter(|_| settlement.is_plain) {
-            return Err(Error::setting(format!(
-                "`settle` is for a cost in `requests` alone, and this one is in `{}`; use `settle_units`",
-                other.text()
-            )));
-        }
-        match settlement.costs.iter().find(|(unit, _)| self.costs.of(unit.0) == 0) {
-            Some((unit, _)) => Err(Error::setting(format!(
-                "cannot settle `{}`: the request had no cost in it",
-                unit.0.text()
-            ))),
-            None => Ok(()),
-        }
+    /// The request's keys, in their stored form.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Option<KeyBuf>> {
+        self.keys.iter().map(|keyed| keyed.key.ok())
     }
 
-    pub(crate) fn key_of(&self, program: &CompiledBucket, step: &Step) -> Option<&KeyBuf> {
-        self.keys[program.seats[step.seat?].1].as_ref()
+    /// The value of a subject, in its stored form, if the bucket reads it.
+    pub(crate) fn key_for(&self, bucket: &CompiledBucket, subject: Name) -> Option<&KeyBuf> {
+        let lookup = bucket.lookups.iter().position(|lookup| lookup.subject == Some(subject))?;
+        self.keys[lookup].key.as_ref().ok()
     }
 
+    #[inline]
     pub(crate) fn cost_of(&self, step: &Step) -> u64 {
         self.costs.of(step.unit)
     }
-}
 
-impl CompiledBucket {
-    /// A bit for each step whose charge comes back.
-    pub(super) fn returned_on(&self, ending: Ending) -> u64 {
-        match ending {
-            Ending::Dropped => self.permits,
-            Ending::Success => self.returned_on_success,
-            Ending::Failure => self.returned_on_failure,
-            Ending::Refund => u64::MAX,
-        }
+    /// What the check charged to a step that keeps state.
+    #[inline]
+    pub(super) fn part(&self, index: usize, step: &Step) -> Part {
+        let (record, receipt) = (self.keys[step.lookup].record, self.receipts[index]);
+        Part { step: index, record, receipt, at: self.at, units: self.cost_of(step) }
     }
 }
 
 impl CompiledPolicy {
-    pub(super) fn end(&self, charge: &mut Charge, ending: Ending) {
-        let program = &self.buckets[charge.bucket];
-        let charged = std::mem::take(&mut charge.charged);
-        for index in bits(charged & program.returned_on(ending)) {
-            self.give_back(charge, index, charge.cost_of(&program.steps[index]));
+    /// Fills an empty charge with the request's bucket, costs and keys.
+    #[inline(always)]
+    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
+        let routed = self.route(request);
+        let bucket = &self.buckets[routed.bucket];
+        charge.make_room(bucket, request.units(&routed));
+        (charge.bucket, charge.is_ambiguous) = (routed.bucket, routed.is_ambiguous);
+        charge.named_plan = self.plan_of(request.plan);
+        charge.anchor = request.anchor;
+        request.add_costs(&routed, &mut charge.costs);
+        for lookup in &bucket.lookups {
+            charge.push_key(
+                lookup,
+                match lookup.subject {
+                    None => Ok(KeyBuf::NOTHING),
+                    Some(subject) if lookup.parts.is_empty() => {
+                        request.routed_key_of(subject.id(), &routed).ok_or(subject)
+                    }
+                    Some(subject) => combined(request, &routed, subject, &lookup.parts),
+                },
+            );
         }
     }
 
-    fn give_back(&self, charge: &Charge, index: usize, units: u64) {
-        let program = &self.buckets[charge.bucket];
-        let step = &program.steps[index];
-        let (Some(seat), Some(key)) = (step.seat, charge.key_of(program, step)) else { return };
-        let store = &program.seats[seat].0;
-        // If the key has another record now, the charge had expired before the old one went.
-        if let Some(record) =
-            store.find(key).filter(|record| Some(record.identity()) == charge.identities[seat])
-        {
-            let claim = Claim {
-                cost: units,
-                ..Claim::idle(
-                    &step.limit.rules[charge.plan],
-                    record.starting_at(step.first),
-                    store.rings(),
-                )
-            };
-            claim.refund(charge.receipts[index], charge.at, &self.shared.timer);
-            self.shared.signal.freed(Some(key));
-            self.review_now(&step.limit, charge.plan, key);
+    /// `open`, for a limiter's request.
+    #[inline]
+    pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
+        let bucket = &self.buckets[0];
+        charge.make_room(bucket, 1);
+        charge.costs.set(NameId::REQUESTS, cost);
+        for lookup in &bucket.lookups {
+            charge.push_key(
+                lookup,
+                Ok(if lookup.subject.is_some() { *key } else { KeyBuf::NOTHING }),
+            );
         }
     }
 
-    /// Makes the charges in `unit` come to `real`, for good.
-    pub(super) fn settle(&self, charge: &mut Charge, unit: NameId, real: u64) {
-        let program = &self.buckets[charge.bucket];
-        let cost = charge.costs.of(unit);
-        for index in bits(charge.charged & !program.permits)
-            .filter(|&index| program.steps[index].unit == unit)
-        {
-            let step = &program.steps[index];
-            let ignores_cost = step.limit.rules[charge.plan].ignores_cost();
-            if real < cost && (real == 0 || !ignores_cost) {
-                self.give_back(charge, index, cost - real);
-            } else if real > cost && !ignores_cost {
-                self.charge_more(charge, step, real - cost);
-            }
-            charge.charged &= !(1 << index);
+    /// The plan that a charge was last decided on, and its customer's anchor now.
+    #[inline]
+    pub(crate) fn account(&self, charge: &Charge) -> Account {
+        let stored =
+            || self.anchor_of(charge.keys[self.buckets[charge.bucket].anchor?].key.as_ref().ok()?);
+        Account { plan: charge.plan, anchor: charge.anchor.or_else(stored) }
+    }
+}
+
+/// The key of a combination: given whole, or else put together from its parts.
+#[inline(never)]
+fn combined(
+    request: &Request<'_>,
+    routed: &Routed<'_>,
+    combination: Name,
+    parts: &[Name],
+) -> Result<KeyBuf, Name> {
+    let key_of = |&subject: &Name| request.routed_key_of(subject.id(), routed).ok_or(subject);
+    key_of(&combination).or_else(|_| {
+        parts.iter().map(key_of).collect::<Result<ArrayVec<_, MAX_PARTS>, _>>().map(KeyBuf::tuple)
+    })
+}
+
+/// As many grants of large buckets as a thread can hold at once without allocating again.
+const KEPT: usize = 256;
+
+// The lists of charges that outgrew their room in place, for the thread's next large request.
+thread_local!(static SPARES: RefCell<Vec<(Costs, Keys, Receipts)>> = const { RefCell::new(Vec::new()) });
+
+impl Charge {
+    #[inline(always)]
+    fn push_key(&mut self, lookup: &Lookup, key: Result<KeyBuf, Name>) {
+        self.keys.push(Keyed { key, record: RecordId::default() });
+        if lookup.store.conceals() {
+            self.keys
+                .last_mut()
+                .into_iter()
+                .for_each(|last| last.key = last.key.map(KeyBuf::concealed));
         }
     }
 
-    fn charge_more(&self, charge: &Charge, step: &Step, cost: u64) {
-        let (Some(site), Some(key)) =
-            (&step.limit.site, charge.key_of(&self.buckets[charge.bucket], step))
-        else {
-            return;
-        };
-        let timer = &self.shared.timer;
-        let charged = site.store.write(key, timer, |record| {
-            let now = timer.now();
-            let rule = self.rule_for(&step.limit, charge.plan, key, now.wall);
-            Claim { cost, ..Claim::idle(&rule, record.starting_at(step.first), site.store.rings()) }
-                .force(now, timer)
-        });
-        // It fails only when the process is out of memory, and the work is done by now.
-        if charged.is_ok() {
-            self.review_now(&step.limit, charge.plan, key);
+    /// Readies an empty charge for a request to `bucket` with costs in so many units.
+    #[inline(always)]
+    pub(super) fn make_room(&mut self, bucket: &CompiledBucket, units: usize) {
+        if bucket.steps.len() > INLINE_STEPS || bucket.lookups.len().max(units) > INLINE_RECORDS {
+            self.take_spare();
         }
     }
 
-    /// Sends the alerts that a new grant has made due.
     #[cold]
-    pub(super) fn review_charges(&self, charge: &Charge) {
-        let program = &self.buckets[charge.bucket];
-        for step in bits(charge.charged).map(|index| &program.steps[index]) {
-            if let Some(key) = charge.key_of(program, step) {
-                self.review_now(&step.limit, charge.plan, key);
-            }
+    fn take_spare(&mut self) {
+        if let Ok(Some(spare)) = SPARES.try_with(|spares| spares.borrow_mut().pop()) {
+            (self.costs, self.keys, self.receipts) = spare;
         }
     }
 
-    pub(super) fn time_left(&self, charge: &Charge) -> Option<Duration> {
-        let program = &self.buckets[charge.bucket];
-        let enforced = bits(charge.charged & program.permits)
-            .map(|index| &program.steps[index])
-            .filter(|step| !step.shadow);
-        let max_hold = |step: &Step| match self.spec(&step.limit).shape {
-            Shape::Concurrency { max_hold } => max_hold,
-            _ => None,
-        };
-        let deadline = charge.at + enforced.filter_map(max_hold).min()?;
-        Some(Duration::from_nanos(deadline.saturating_sub(self.shared.timer.now().elapsed)))
+    /// Lets go of all that it has allocated. After this it needs no drop.
+    #[inline]
+    pub(super) fn release(&mut self) {
+        if self.costs.spilled() || self.keys.spilled() || self.receipts.spilled() {
+            self.leave_spare();
+        }
+        self.top_ups = None;
+    }
+
+    #[cold]
+    fn leave_spare(&mut self) {
+        self.costs.clear();
+        self.keys.clear();
+        self.receipts.clear();
+        let spare = (take(&mut self.costs), take(&mut self.keys), take(&mut self.receipts));
+        // A thread that is ending frees it instead.
+        _ = SPARES.try_with(|spares| {
+            let mut spares = spares.borrow_mut();
+            if spares.len() < KEPT {
+                spares.push(spare);
+            }
+        });
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.release();
     }
 }

@@ -1,20 +1,43 @@
 //! An admitted request.
 
-use super::charge::{Charge, Settlement, bits};
-use super::holding::{Charges, Holding, PolicyRef};
-use super::lane::{Brief, LaneMark, RateBrief};
-use super::{CompiledPolicy, Request, Unit, Usage};
+use super::charge::{Charge, bits};
+use super::check::Mode;
+use super::compiled::CompiledPolicy;
+use super::refund::Settlement;
+use super::request::Unit;
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::policy::Ending;
-
+use crate::name::NameId;
+use crate::policy::{Ending, Shape, Spec};
+use arc_swap::Guard;
+use smallvec::SmallVec;
 use std::fmt;
+use std::mem::{ManuallyDrop, replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// An admitted request. PolicyRef it while the work runs: its permits return when it ends.
+/// Keeps a compiled policy alive without a reference count, where it can.
+pub(crate) enum PolicyRef<'a> {
+    Borrowed(&'a Arc<CompiledPolicy>),
+    Guard(Guard<Arc<CompiledPolicy>>),
+    /// Only while a grant is dropped.
+    Released,
+}
+
+impl PolicyRef<'_> {
+    #[inline]
+    pub(crate) fn get(&self) -> &Arc<CompiledPolicy> {
+        match self {
+            Self::Borrowed(compiled) => compiled,
+            Self::Guard(compiled) => compiled,
+            Self::Released => unreachable!("nothing reads a grant that is dropped"),
+        }
+    }
+}
+
+/// An admitted request. Hold it while the work runs: its permits return when it ends.
 ///
-/// Dropping it is a success, and the charges stay. The other endings give some or all of them back.
+/// If it is dropped, the charges stay. The other endings give some or all of them back.
 /// A refund goes to the window or entry that was charged, and is lost once that has expired or the
 /// key was reset. A grant keeps to the policy and the plan that admitted it.
 ///
@@ -28,64 +51,135 @@ use std::time::Duration;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use = "its permits return as soon as it is dropped"]
-pub struct Grant<'a>(pub(crate) Holding<'a, Charge>);
+pub struct Grant<'a> {
+    // `clean_up` drops these two. The compiler's own code for that is too long to inline, and would
+    // cost every check two calls.
+    policy: ManuallyDrop<PolicyRef<'a>>,
+    charge: ManuallyDrop<Charge>,
+    needs_clean_up: bool,
+}
 
 /// A grant that borrows nothing, to move into a task or a response body. See
 /// [`Grant::into_owned`].
 pub type OwnedGrant = Grant<'static>;
 
 impl<'a> Grant<'a> {
+    /// Only a grant that borrows its policy, and has no permits and nothing on the heap, can do
+    /// without clean-up.
     #[inline(always)]
-    pub(crate) fn brief(compiled: PolicyRef<'a>, mark: LaneMark, brief: Brief) -> Self {
-        Self(Holding::new(compiled, Charges::Brief(brief), mark.holds_permits))
-    }
-
-    #[inline(always)]
-    pub(crate) fn rate(compiled: &'a Arc<CompiledPolicy>, brief: RateBrief) -> Self {
-        Self(Holding::new(PolicyRef::Borrowed(compiled), Charges::Rate(brief), false))
-    }
-
-    /// The grant for a charge that `compiled policy` has just admitted.
-    #[inline(always)]
-    pub(crate) fn admitted(compiled: PolicyRef<'a>, mut charge: Charge) -> Self {
-        let holds_permits = charge.charged & compiled.get().buckets[charge.bucket].permits != 0;
-        if compiled.get().shared.options.alerts.is_some() {
-            return Self::reviewed(compiled, &mut charge, holds_permits);
+    pub(super) fn new(policy: PolicyRef<'a>, charge: Charge, needs_clean_up: bool) -> Self {
+        Self {
+            policy: ManuallyDrop::new(policy),
+            charge: ManuallyDrop::new(charge),
+            needs_clean_up,
         }
-        Self(Holding::new(compiled, Charges::Full(charge), holds_permits))
     }
 
-    /// The grant is made first, so that its permits return even if an alert panics.
-    #[inline(never)]
-    fn reviewed(compiled: PolicyRef<'a>, charge: &mut Charge, holds_permits: bool) -> Self {
-        let holding = Holding::new(compiled, Charges::Full(std::mem::take(charge)), holds_permits);
-        holding.compiled().review_charges(&holding.charge());
-        Self(holding)
-    }
-
+    /// Decides the request that `open` puts in an empty charge, and counts the decision.
     #[inline(always)]
-    pub(crate) fn check(compiled: PolicyRef<'a>, request: &Request<'_>) -> Result<Self, Denied> {
-        let mut charge = Charge::default();
-        compiled.get().open(request, &mut charge);
-        compiled.get().check(&mut charge)?;
-        Ok(Self::admitted(compiled, charge))
+    pub(crate) fn check(
+        policy: PolicyRef<'a>,
+        open: impl FnOnce(&CompiledPolicy, &mut Charge),
+    ) -> Result<Self, Denied> {
+        let mut grant = Self::new(policy, Charge::default(), true);
+        let (compiled, charge) = (&**grant.policy.get(), &mut *grant.charge);
+        open(compiled, charge);
+        let checked = compiled.check(charge, Mode::default());
+        let alerting = checked.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
+        compiled.send_alerts(charge, alerting);
+        Ok(grant)
+    }
+
+    /// The grant for a charge that `CompiledPolicy::check` has admitted, with what that returned.
+    pub(crate) fn admitted(policy: PolicyRef<'a>, charge: Charge, alerting: u64) -> Self {
+        let grant = Self::new(policy, charge, true);
+        grant.compiled().send_alerts(&grant.charge, alerting);
+        grant
+    }
+
+    #[inline]
+    pub(crate) fn compiled(&self) -> &CompiledPolicy {
+        self.policy.get()
+    }
+
+    #[inline]
+    pub(crate) fn charged(&self) -> &Charge {
+        &self.charge
+    }
+
+    /// Refunds what `ending` does while the grant goes on, and keeps its permits.
+    pub(crate) fn give_back(&mut self, ending: Ending) {
+        self.give_back_where(|spec| spec.is_refunded_on(ending));
+    }
+
+    /// Refunds the limits that `is_refunded` picks while the grant goes on, and keeps its permits.
+    pub(crate) fn give_back_where(&mut self, is_refunded: impl Fn(&Spec) -> bool) {
+        self.policy.get().refund(&mut self.charge, is_refunded);
+    }
+
+    /// Settles units for good while the grant goes on.
+    pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
+        self.policy.get().settle(&mut self.charge, settlement)
+    }
+
+    /// Charges `cost` more, if every limit admits it: in the unit of
+    /// [`Limiter::check_n`](crate::Limiter::check_n), or an engine's `requests`.
+    ///
+    /// It is for work whose size shows as it goes on, such as an upload or a stream of tokens. A
+    /// size limit sees the running total, and no second permit or interval is taken. The endings
+    /// then apply to all that was charged. The first call allocates.
+    ///
+    /// ```
+    /// use ratewell::{Limit, Limiter};
+    ///
+    /// let bytes = Limiter::new([Limit::size(1_000), Limit::daily(5_000)])?;
+    /// let mut upload = bytes.check_n("alice", 600)?;
+    /// assert!(upload.charge(300).is_ok());
+    /// assert_eq!(upload.charge(300).unwrap_err().limit(), Some("size"));
+    /// assert_eq!(bytes.usage("alice")[0].used(), 900);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for a check. Nothing more is charged then, and the grant goes on as it was.
+    pub fn charge(&mut self, cost: u64) -> Result<(), Denied> {
+        self.charge_units([(Unit(NameId::REQUESTS), cost)])
+    }
+
+    /// Like [`charge`](Self::charge), in any of an engine's units, all or nothing. The request need
+    /// not have had a cost in them.
+    ///
+    /// # Errors
+    ///
+    /// As for [`charge`](Self::charge).
+    pub fn charge_units(
+        &mut self,
+        costs: impl IntoIterator<Item = (Unit, u64)>,
+    ) -> Result<(), Denied> {
+        self.needs_clean_up = true;
+        let (compiled, charge) = (self.policy.get(), &mut *self.charge);
+        let topped_up = compiled.top_up(charge, &SmallVec::<[_; 4]>::from_iter(costs));
+        let alerting = topped_up.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
+        compiled.send_alerts(charge, alerting);
+        Ok(())
     }
 
     /// Ends the grant as a success: refunds the limits that
     /// [count failures](crate::Limit::count_failure).
     pub fn succeed(mut self) {
-        self.0.end(Ending::Success);
+        self.give_back(Ending::Success);
     }
 
     /// Ends the grant as a failure: refunds the limits that
     /// [count successes](crate::Limit::count_success), as stock does by default.
     pub fn fail(mut self) {
-        self.0.end(Ending::Failure);
+        self.give_back(Ending::Failure);
     }
 
     /// Ends the grant and refunds every limit.
     pub fn refund(mut self) {
-        self.0.end(Ending::Refund);
+        self.give_back(Ending::Refund);
     }
 
     /// Ends the grant at its real cost: that of [`Limiter::check_n`](crate::Limiter::check_n), or
@@ -95,55 +189,73 @@ impl<'a> Grant<'a> {
     /// # Errors
     ///
     /// If the request had no cost, or had one in another unit: that takes
-    /// [`settle_units`](Self::settle_units). The grant then ends as a success.
+    /// [`settle_units`](Self::settle_units). The charges then stay as they are.
     pub fn settle(mut self, cost: u64) -> Result<(), Error> {
-        self.0.adjust(&Settlement::plain(cost))
+        self.adjust(&Settlement::plain(cost))
     }
 
     /// Like [`settle`](Self::settle), in any of an engine's units. Other units stay as charged.
     ///
     /// # Errors
     ///
-    /// If the request had no cost in one of the units. Then none is settled, and the grant ends as
-    /// a success.
+    /// If the request had no cost in one of the units. Then none is settled, and the charges stay
+    /// as they are.
     pub fn settle_units(
         mut self,
         costs: impl IntoIterator<Item = (Unit, u64)>,
     ) -> Result<(), Error> {
-        self.0.adjust(&Settlement::of(costs))
-    }
-
-    /// Where the request's keys stand now against each limit that it had a cost in.
-    pub fn usage(&self) -> Usage {
-        self.0.usage()
+        self.adjust(&Settlement::of(costs))
     }
 
     /// The [shadow](crate::Limit::shadow) limits that would have denied the request.
     pub fn shadow_denials(&self) -> impl Iterator<Item = &'static str> {
-        let charge = self.0.charge();
-        let steps = &self.0.compiled().buckets[charge.bucket].steps;
-        bits(charge.shadowed).map(|step| steps[step].name.text())
+        let steps = &self.compiled().buckets[self.charge.bucket].steps;
+        bits(self.charge.shadowed).map(|step| steps[step].name.text())
     }
 
     /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
     /// one. The holder enforces it: the permit returns only when the grant ends.
     pub fn time_left(&self) -> Option<Duration> {
-        self.0.time_left()
+        let (compiled, charge) = (self.compiled(), self.charged());
+        let bucket = &compiled.buckets[charge.bucket];
+        let max_hold = |index: usize| match compiled.spec(&bucket.steps[index].limit) {
+            Spec { shape: Shape::Concurrency { max_hold }, shadow: false, .. } => *max_hold,
+            _ => None,
+        };
+        let deadline = charge.at + bits(charge.charged).filter_map(max_hold).min()?;
+        Some(Duration::from_nanos(deadline.saturating_sub(compiled.shared.timer.now().elapsed)))
     }
 
     /// The same grant, free of the borrow. It costs a reference count.
     ///
     /// Prefer it for an engine's grant that is held across an `.await`: a thread that holds more
     /// than eight borrowed ones makes its further checks a little slower.
+    #[inline]
     pub fn into_owned(mut self) -> OwnedGrant {
-        Grant(self.0.take())
+        let owned = PolicyRef::Guard(Guard::from_inner(Arc::clone(self.policy.get())));
+        Grant::new(owned, take(&mut self.charge), true)
+    }
+
+    fn clean_up(&mut self) {
+        let policy = replace(&mut *self.policy, PolicyRef::Released);
+        policy.get().return_permits(&mut self.charge);
+        self.charge.release();
+    }
+}
+
+impl Drop for Grant<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.needs_clean_up {
+            self.clean_up();
+        }
     }
 }
 
 // It leaves the keys out, which may be secret.
 impl fmt::Debug for Grant<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (terms, charge) = (self.0.compiled().terms(), self.0.charge());
+        let (terms, charge) = (self.compiled().terms(), self.charged());
         f.debug_struct("Grant")
             .field("bucket", &terms.buckets[charge.bucket].name)
             .field("plan", &terms.plans[charge.plan])

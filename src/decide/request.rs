@@ -1,7 +1,6 @@
 //! What a caller asks of an engine.
 
-use super::CompiledPolicy;
-use super::charge::INLINE_SEATS;
+use super::compiled::CompiledPolicy;
 use crate::clock::unix_seconds;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
@@ -94,7 +93,7 @@ impl<T: Copy> Few<T> {
 
 /// The cost of a request in each unit that was given.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Costs(SmallVec<[(NameId, u64); INLINE_SEATS]>);
+pub(crate) struct Costs(SmallVec<[(NameId, u64); 4]>);
 
 impl Costs {
     #[inline]
@@ -107,6 +106,10 @@ impl Costs {
             .iter()
             .find(|&&(unit, cost)| unit != NameId::REQUESTS && cost > 0)
             .map(|&(unit, _)| unit)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (NameId, u64)> {
+        self.0.iter().copied()
     }
 
     pub(super) fn clear(&mut self) {
@@ -189,17 +192,6 @@ impl<'a> Request<'a> {
     pub(super) fn add_costs(&self, routed: &Routed<'_>, costs: &mut Costs) {
         routed.costs.iter().for_each(|&(unit, cost)| costs.set(unit, cost));
         self.costs.for_each(|&(unit, cost)| costs.set(unit.0, cost));
-    }
-
-    /// The cost in `requests`, if no other was given.
-    #[inline(always)]
-    pub(crate) fn only_cost(&self, routed: &Routed<'_>) -> Option<u64> {
-        match (routed.costs, &self.costs.first) {
-            ([], [None, ..]) => Some(1),
-            ([] | [(NameId::REQUESTS, _)], [Some((Unit(NameId::REQUESTS), cost)), None, ..])
-            | ([(NameId::REQUESTS, cost)], [None, ..]) => Some(*cost),
-            _ => None,
-        }
     }
 
     /// The value given for a subject.

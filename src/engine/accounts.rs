@@ -1,13 +1,11 @@
 //! What an application sets for single keys.
 
 use super::Engine;
-use crate::algorithm::overrides::Override;
-use crate::bounds::MAX_TIME;
-use crate::clock::unix_nanos;
+use crate::clock::{unix_nanos, unix_seconds};
 use crate::decide::{Plan, Subject};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 /// Plans, overrides and stock of single keys. Each call costs about as much as a check. A global
 /// limit has one count, so it ignores the key: pass `()`.
@@ -42,6 +40,39 @@ impl Engine {
         let _ = self.compiled().assign(KeyBuf::new(key), None);
     }
 
+    /// Stores the [billing anchor](crate::Limit::anchor_billing) of a key of the `plans_by` subject,
+    /// cut to whole seconds. A period that is in use keeps its end, so this forgives nothing.
+    ///
+    /// # Errors
+    ///
+    /// If there is no memory for the key.
+    pub fn set_anchor<'k>(&self, key: impl Into<Key<'k>>, anchor: SystemTime) -> Result<(), Error> {
+        self.compiled().set_anchor(KeyBuf::new(key), Some(unix_seconds(anchor)))
+    }
+
+    /// Forgets a key's billing anchor, which puts it back on the ordinary periods.
+    pub fn remove_anchor<'k>(&self, key: impl Into<Key<'k>>) {
+        // Only storing an anchor can fail.
+        let _ = self.compiled().set_anchor(KeyBuf::new(key), None);
+    }
+
+    /// Closes a limit to one key for `duration` from now: it denies every request that has a cost
+    /// in it. This can lengthen a pause or a lockout, and never shortens one; a
+    /// [reset](Self::reset) ends it.
+    ///
+    /// # Errors
+    ///
+    /// If no limit that keeps state has that name.
+    pub fn pause<'k>(
+        &self,
+        limit: &str,
+        key: impl Into<Key<'k>>,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let compiled = self.compiled();
+        compiled.pause(compiled.stateful(limit)?.0, KeyBuf::new(key), duration)
+    }
+
     /// Gives one key its own max for a limit, whatever its plan, for good or `until` an instant.
     /// For GCRA it moves the burst too, unless one was set.
     ///
@@ -55,8 +86,7 @@ impl Engine {
         max: u64,
         until: Option<SystemTime>,
     ) -> Result<(), Error> {
-        let own = Override { max, until: until.map_or(MAX_TIME, unix_nanos) };
-        self.compiled().set_override(limit, KeyBuf::new(key), Some(own))
+        self.compiled().set_override(limit, KeyBuf::new(key), Some((max, until)))
     }
 
     /// Puts a key back on its plan's max.
@@ -96,13 +126,15 @@ impl Engine {
         self.compiled().set_stock(limit, KeyBuf::new(key), held)
     }
 
-    /// Forgets the usage of one limit by `key`. Grants from before give nothing back to it.
+    /// Forgets the usage of one limit by `key`, and ends its lockout or pause. Grants from before
+    /// give nothing back to it.
     ///
     /// # Errors
     ///
     /// If no limit that keeps state has that name.
     pub fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.compiled().reset(limit, KeyBuf::new(key))
+        let compiled = self.compiled();
+        compiled.stateful(limit).map(|(limit, _)| compiled.reset(limit, KeyBuf::new(key)))
     }
 
     /// Like [`reset`](Self::reset), for every limit that counts per `subject`. The key's plan and

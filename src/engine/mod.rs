@@ -1,16 +1,16 @@
-//! The second door: a whole policy, with plans, routes and reload.
+//! A whole policy, with plans, routes and reload.
 
 mod accounts;
-mod entry;
 mod reload;
 
 use crate::decide::{
-    Bucket, CompiledPolicy, Grant, Options, Plan, Request, Stats, Subject, Unit, Usage,
+    Bucket, Charge, CompiledPolicy, Grant, Options, Plan, PolicyRef, Request, Subject, Unit,
 };
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
 use crate::policy::Policy;
+use crate::report::{Stats, Usage};
 use crate::status::Status;
 use reload::Current;
 use std::borrow::Borrow;
@@ -130,7 +130,13 @@ impl Engine {
     /// room for a new key.
     #[inline]
     pub fn check<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<Grant<'_>, Denied> {
-        self.enter(request.borrow())
+        self.check_request(request.borrow())
+    }
+
+    fn check_request(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
+        Grant::check(PolicyRef::Guard(self.compiled()), |compiled, charge| {
+            compiled.open(request, charge)
+        })
     }
 
     /// The answer that [`check`](Self::check) would give. It charges and stores nothing.
@@ -139,7 +145,9 @@ impl Engine {
     ///
     /// As for [`check`](Self::check).
     pub fn peek<'r>(&self, request: impl Borrow<Request<'r>>) -> Result<(), Denied> {
-        self.compiled().peek(request.borrow())
+        let (compiled, mut charge) = (self.compiled(), Charge::default());
+        compiled.open(request.borrow(), &mut charge);
+        compiled.peek(&mut charge)
     }
 
     /// Where a request's keys stand against each limit that it has a cost in. It charges nothing.
@@ -159,8 +167,8 @@ impl Engine {
         compiled.usage(subject.0, KeyBuf::new(key), compiled.plan_of(Some(plan)))
     }
 
-    /// Every key of `subject` that has usage or an assignment, in no order. It runs beside traffic
-    /// and blocks none; a key that is stored or reclaimed meanwhile may be left out, or come twice.
+    /// Every key of `subject` that has usage, a plan or an anchor, in no order. It runs beside
+    /// traffic and blocks none; a key that is stored or reclaimed meanwhile may be left out, or come twice.
     pub fn keys(&self, subject: Subject) -> impl Iterator<Item = (KeyBuf, Usage)> + Send + use<> {
         Arc::clone(&self.compiled()).keys(subject.0)
     }
@@ -176,7 +184,7 @@ impl Engine {
 
     /// The decisions so far, and the keys and memory in use.
     pub fn stats(&self) -> Stats {
-        self.compiled().stats()
+        self.current.stats()
     }
 }
 

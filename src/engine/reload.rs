@@ -1,14 +1,16 @@
 //! The compiled policy in force, and putting another in its place.
 
-use crate::decide::CompiledPolicy;
+use crate::decide::{Change, CompiledPolicy};
+use crate::events;
 use crate::policy::Policy;
+use crate::report::Stats;
 use crate::sync::Mutex;
 use arc_swap::{ArcSwap, Guard};
 use std::sync::Arc;
 
 pub(super) struct Current {
     compiled: ArcSwap<CompiledPolicy>,
-    /// Ledgers that requests or grants may still use. They are freed here, by a later reload, so
+    /// Policies that requests or grants may still use. A later reload or `stats` frees them, so
     /// that no request pays for it. The lock also keeps reloads in order.
     earlier: Mutex<Vec<Arc<CompiledPolicy>>>,
 }
@@ -23,7 +25,7 @@ impl Current {
         self.compiled.load()
     }
 
-    /// Both compiled policys charge the same words for a limit that stays, so no request is lost or free
+    /// Both policies charge the same words for a limit that stays, so no request is lost or free
     /// whichever of them it meets.
     pub(super) fn reload(&self, policy: Policy) {
         let mut earlier = self.earlier.lock();
@@ -31,8 +33,20 @@ impl Current {
         // The swap turns every guard of the old compiled policy into a counted reference.
         let old = self.compiled.swap(Arc::clone(&next));
         old.retire(&next);
-        next.shared.signal.freed(None);
+        next.shared.signal.send(Change::Policy);
         earlier.push(old);
-        earlier.retain(|compiled| Arc::strong_count(compiled) > 1);
+        free_unused(&mut earlier);
+        let terms = next.terms();
+        events::reloaded(terms.limits.len(), terms.buckets.len(), terms.plans.len());
     }
+
+    pub(super) fn stats(&self) -> Stats {
+        let mut earlier = self.earlier.lock();
+        free_unused(&mut earlier);
+        self.compiled.load().stats(&earlier)
+    }
+}
+
+fn free_unused(earlier: &mut Vec<Arc<CompiledPolicy>>) {
+    earlier.retain(|compiled| Arc::strong_count(compiled) > 1);
 }

@@ -1,10 +1,10 @@
 //! A decision, and the figures that a response tells of it.
 
-use crate::decide::UsageRef;
 use crate::denied::{Denied, Reason};
 use crate::limit::Kind;
 use crate::policy::Spec;
 use crate::policy::http::{HttpSpec, Report, RetryAfter};
+use crate::report::UsageRef;
 use crate::status::Status;
 use std::iter::once;
 

@@ -2,9 +2,9 @@
 
 use super::body;
 use super::outcome::Outcome;
-use crate::decide::Usage;
 use crate::denied::{Denied, Reason};
 use crate::limit::Kind;
+use crate::report::Usage;
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use http::{Response, StatusCode};
 

@@ -1,9 +1,10 @@
-//! The first door: one list of limits, for any key.
+//! One list of limits, for any key.
 
-mod entry;
+mod accounts;
+mod check;
 
 use crate::decide::{
-    Bucket, CompiledPolicy, Grant, Lane, Options, Request, Stats, Subject, Unit, Usage,
+    Bucket, Charge, CompiledPolicy, Grant, Options, Request, ShortCut, Subject, Unit,
 };
 use crate::denied::Denied;
 use crate::error::Error;
@@ -11,9 +12,8 @@ use crate::key::{Key, KeyBuf};
 use crate::limit::Limit;
 use crate::name::NameId;
 use crate::policy::Policy;
+use crate::report::{Stats, Usage};
 use crate::status::Status;
-
-use entry::Entries;
 use std::fmt;
 use std::sync::Arc;
 
@@ -35,9 +35,7 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct Limiter {
     pub(crate) compiled: Arc<CompiledPolicy>,
-    /// A copy of the bucket's, which saves each decision two dependent loads.
-    lane: Option<Lane>,
-    entries: Entries,
+    short_cut: Option<ShortCut>,
 }
 
 impl Limiter {
@@ -63,12 +61,17 @@ impl Limiter {
     }
 
     pub(crate) fn over(compiled: CompiledPolicy) -> Self {
-        let lane = compiled.buckets[0].lane.clone();
-        Self { entries: Entries::of(lane.as_ref()), lane, compiled: Arc::new(compiled) }
+        Self { short_cut: ShortCut::of(&compiled), compiled: Arc::new(compiled) }
     }
 
     fn subject(&self) -> NameId {
         self.compiled.terms().plans_by.id()
+    }
+
+    fn open(&self, key: Key<'_>, cost: u64) -> Charge {
+        let mut charge = Charge::default();
+        self.compiled.open_key(&key.to_buf(), cost, &mut charge);
+        charge
     }
 
     /// What an engine would be asked for the same thing.
@@ -98,13 +101,13 @@ impl Limiter {
     /// As for [`check`](Self::check).
     #[inline(always)]
     pub fn check_n<'k>(&self, key: impl Into<Key<'k>>, cost: u64) -> Result<Grant<'_>, Denied> {
-        self.enter(key.into(), cost)
+        self.check_key(key.into(), cost)
     }
 
     /// Checks each key at its cost, in order, and gives `answer` each place and result.
     ///
-    /// The answers are those of single checks. With many keys it is faster, since it reads the
-    /// clock once for 64 of them and loads their records ahead of need; so keep `answer` short.
+    /// The answers are those of single checks. With many keys it is faster, since it loads
+    /// their records ahead of need.
     ///
     /// ```
     /// # let limiter = ratewell::Limiter::new([ratewell::Limit::daily(3)])?;
@@ -120,7 +123,7 @@ impl Limiter {
         answer: impl FnMut(usize, Result<Grant<'s>, Denied>),
     ) {
         let requests = requests.into_iter().map(|(key, cost)| (key.into().to_buf(), cost));
-        self.enter_batch(requests, answer);
+        self.check_keys(requests, answer);
     }
 
     /// The answer that [`check`](Self::check) would give. It charges and stores nothing.
@@ -138,12 +141,12 @@ impl Limiter {
     ///
     /// As for [`check`](Self::check).
     pub fn peek_n<'k>(&self, key: impl Into<Key<'k>>, cost: u64) -> Result<(), Denied> {
-        self.compiled.peek(&self.request(key.into(), cost))
+        self.compiled.peek(&mut self.open(key.into(), cost))
     }
 
     /// Where `key` stands against each limit that keeps state.
     pub fn usage<'k>(&self, key: impl Into<Key<'k>>) -> Usage {
-        self.compiled.usage_for(&self.request(key.into(), 1))
+        self.compiled.usage_before(&mut self.open(key.into(), 1))
     }
 
     /// Every key that has usage to remember, in no order. It runs beside traffic and blocks none;
@@ -161,51 +164,9 @@ impl Limiter {
         self.compiled.heaviest(limit, count)
     }
 
-    /// Frees `amount` of the stock that `key` holds, or all of it if that is less.
-    ///
-    /// # Errors
-    ///
-    /// If no stock limit has that [name](Limit::named), which is `stock` by default.
-    pub fn release<'k>(
-        &self,
-        limit: &str,
-        key: impl Into<Key<'k>>,
-        amount: u64,
-    ) -> Result<(), Error> {
-        self.compiled.release(limit, KeyBuf::new(key), amount)
-    }
-
-    /// Sets the stock that `key` holds, as after a recount. It may be over the max.
-    ///
-    /// # Errors
-    ///
-    /// If no stock limit has that [name](Limit::named), or `held` is 2^53 or more.
-    pub fn set_stock<'k>(
-        &self,
-        limit: &str,
-        key: impl Into<Key<'k>>,
-        held: u64,
-    ) -> Result<(), Error> {
-        self.compiled.set_stock(limit, KeyBuf::new(key), held)
-    }
-
-    /// Forgets the usage of one limit by `key`. Grants from before give nothing back to it.
-    ///
-    /// # Errors
-    ///
-    /// If no limit that keeps state has that [name](Limit::named).
-    pub fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.compiled.reset(limit, KeyBuf::new(key))
-    }
-
-    /// Like [`reset`](Self::reset), for every limit that counts per key.
-    pub fn reset_key<'k>(&self, key: impl Into<Key<'k>>) {
-        self.compiled.reset_key(self.subject(), KeyBuf::new(key));
-    }
-
     /// The keys and memory in use and, if they are [counted](Options::statistics), the decisions.
     pub fn stats(&self) -> Stats {
-        self.compiled.stats()
+        self.compiled.stats(&[])
     }
 }
 

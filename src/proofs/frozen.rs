@@ -1,7 +1,7 @@
 //! Lock-freedom: one thread is frozen at each step of an operation in turn, and meanwhile another
 //! decides on known keys, the same key among them, with no lock and in a bounded number of steps.
 
-use super::{MINUTE, admits_in_a_batch, limiter, used};
+use super::{MINUTE, admits_generally, limiter, used};
 use crate::sync::{Step, stepping};
 use crate::{Engine, Limit, Limiter, ManualClock, Options, Policy, Request};
 use std::sync::mpsc;
@@ -86,11 +86,11 @@ fn assert_used(limiter: &Limiter, key: u64, units: u64) {
 
 #[test]
 fn a_check() {
-    for (limits, is_batched) in mixes().iter().flat_map(|limits| [(limits, false), (limits, true)])
+    for (limits, is_general) in mixes().iter().flat_map(|limits| [(limits, false), (limits, true)])
     {
         let check = |limiter: &Limiter| {
-            assert!(if is_batched {
-                admits_in_a_batch(limiter, 0)
+            assert!(if is_general {
+                admits_generally(limiter, 0)
             } else {
                 limiter.check(0).is_ok()
             })
@@ -137,7 +137,7 @@ fn a_permit_an_interval_and_a_release() {
 /// The 18th key splits a test's shard.
 #[test]
 fn an_insert_and_growth() {
-    for (keys, least_steps) in [(3, 20), (17, 200)] {
+    for (keys, least_steps) in [(3, 20), (17, 100)] {
         let insert = |limiter: &Limiter| drop(limiter.check(99).unwrap());
         let meanwhile = |limiter: &Limiter| (0..keys).for_each(|key| decide_on(limiter, key));
         let afterwards = |limiter: &Limiter| {

@@ -5,7 +5,8 @@ mod frozen;
 #[cfg(ratewell_loom)]
 mod races;
 
-use crate::{Limit, Limiter, ManualClock, Options};
+use crate::decide::{CompiledPolicy, PolicyRef};
+use crate::{Grant, KeyBuf, Limit, Limiter, ManualClock, Options};
 use std::time::Duration;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -16,11 +17,11 @@ fn limiter(limits: &[Limit], max_keys: usize) -> (Limiter, ManualClock) {
     (Limiter::with_options(limits.to_vec(), options).unwrap(), clock)
 }
 
-/// A check by the plain pass, which on a manual clock only a batch takes.
-fn admits_in_a_batch(limiter: &Limiter, key: u64) -> bool {
-    let mut is_admitted = false;
-    limiter.check_batch([(key, 1)], |_, answer| is_admitted = answer.is_ok());
-    is_admitted
+/// A check that does not take the short cut.
+fn admits_generally(limiter: &Limiter, key: u64) -> bool {
+    let open =
+        |compiled: &CompiledPolicy, charge: &mut _| compiled.open_key(&KeyBuf::new(key), 1, charge);
+    Grant::check(PolicyRef::Borrowed(&limiter.compiled), open).is_ok()
 }
 
 fn used(limiter: &Limiter, key: u64) -> Vec<u64> {

@@ -3,9 +3,8 @@
 //! loom can skip interleavings, so each model also asserts which outcomes it reached, and
 //! `scripts/seed-bugs` shows that each can fail.
 
-use super::{MINUTE, admits_in_a_batch, limiter, used};
-use crate::decide::{Outcome, Trip};
-use crate::{KeyBuf, Limit, Limiter};
+use super::{MINUTE, admits_generally, limiter, used};
+use crate::{Limit, Limiter};
 use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
@@ -59,18 +58,6 @@ fn admits(key: u64) -> impl Fn(&Limiter) -> bool + Copy {
     move |limiter| limiter.check(key).is_ok()
 }
 
-/// The known key's part of a check. If both threads went on to insert, loom would not finish.
-fn admits_if_stored(key: u64) -> impl Fn(&Limiter) -> bool {
-    move |limiter| {
-        let lane = limiter.compiled.buckets[0].lane.as_ref().unwrap();
-        lane.store.find(&KeyBuf::new(key)).is_some_and(|record| {
-            let (trip, now) = (Trip { record, plan: 0, cost: 1 }, lane.now());
-            (lane.is_bare_rate && lane.pass::<1, 0>(trip, now, true).is_ok())
-                || matches!(lane.travel(&trip, &now), Outcome::Admitted(_))
-        })
-    }
-}
-
 const ONE_WINS: [(bool, bool); 2] = [(false, true), (true, false)];
 
 #[test]
@@ -87,7 +74,7 @@ fn the_last_unit() {
         explore(ONE_WINS, move || {
             let (limiter, _) = limiter(std::slice::from_ref(&limit), ROOMY);
             assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, |limiter| admits_in_a_batch(limiter, 1), admits(1));
+            let outcome = race(&limiter, |limiter| admits_generally(limiter, 1), admits(1));
             assert_eq!(used(&limiter, 1), [2]);
             outcome
         });
@@ -141,7 +128,7 @@ fn reclaiming_against_a_check() {
         explore(ONE_WINS, move || {
             let (limiter, _) = limiter(std::slice::from_ref(&limit), 1);
             limiter.check(1).unwrap().refund();
-            let (old, new) = race(&limiter, admits_if_stored(1), admits(2));
+            let (old, new) = race(&limiter, admits(1), admits(2));
             assert_eq!(
                 [used(&limiter, 1), used(&limiter, 2)],
                 [[u64::from(old)], [u64::from(new)]]
@@ -174,7 +161,7 @@ fn undo_against_a_check() {
         explore(ONE_WINS, move || {
             let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
             assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, |limiter| admits_in_a_batch(limiter, 1), admits(1));
+            let outcome = race(&limiter, |limiter| admits_generally(limiter, 1), admits(1));
             assert_eq!(used(&limiter, 1), [2, 2]);
             outcome
         });

@@ -1,11 +1,12 @@
 //! The same tower layer, over Redis.
 
 use super::{Engine, Grant};
-use crate::decide::{Ending, Settlement, Usage};
+use crate::decide::{Ending, Settlement};
 use crate::error::Error;
 use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held, Voice};
 use crate::http::{Caller, SharedGrant};
 use crate::policy::Policy;
+use crate::report::Usage;
 use std::time::Duration;
 
 impl Backend for Engine {}

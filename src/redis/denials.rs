@@ -2,9 +2,9 @@
 
 use super::call::{OnPlan, Owner};
 use super::exact::Job;
-use crate::decide::Usage;
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
+use crate::report::Usage;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::time::Duration;

@@ -7,12 +7,13 @@ use super::lease::Paid;
 use super::node::Node;
 use super::{Grant, Options, Outage};
 use crate::decide::{
-    self, Bucket, Charge, CompiledPolicy, Plan, PolicyRef, Request, Stats, Subject, Unit, Usage,
+    self, Bucket, Charge, CompiledPolicy, Plan, PolicyRef, Request, Subject, Unit,
 };
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
 use crate::policy::Policy;
+use crate::report::{Stats, Usage};
 use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
@@ -131,7 +132,7 @@ impl Engine {
                 compiled.buckets[charge.bucket]
                     .counters
                     .iter()
-                    .for_each(|counters| counters.admitted(0));
+                    .for_each(|counters| counters.admitted());
                 Ok(wall)
             }
         }
@@ -199,10 +200,12 @@ impl Engine {
             return counted(&job, Err((denied, usage)));
         }
         let shadowed = job.usage(&answer).shadowed;
-        job.compiled.buckets[charge.bucket]
-            .counters
-            .iter()
-            .for_each(|counters| counters.admitted(shadowed));
+        job.compiled.buckets[charge.bucket].counters.iter().for_each(|counters| {
+            counters.admitted();
+            if shadowed != 0 {
+                counters.shadow_denied(decide::bits(shadowed));
+            }
+        });
         Ok(Grant::exact(node, id, job, charge, answer))
     }
 
@@ -217,15 +220,15 @@ impl Engine {
                 compiled.buckets[charge.bucket]
                     .counters
                     .iter()
-                    .for_each(|counters| counters.admitted(0));
+                    .for_each(|counters| counters.admitted());
                 Ok(Grant::exact(node, String::new(), job, charge, answer))
             }
-            Outage::LocalShare(_) => match compiled.check(&mut charge) {
-                Ok(()) => Ok(Grant::locally(
+            Outage::LocalShare(_) => match compiled.check(&mut charge, decide::Mode::default()) {
+                Ok(alerting) => Ok(Grant::locally(
                     node,
-                    decide::Grant::admitted(PolicyRef::Borrowed(&compiled), *charge),
+                    decide::Grant::admitted(PolicyRef::Borrowed(&compiled), *charge, alerting),
                 )),
-                Err(denied) => Err((denied, compiled.usage_of_grant(&charge))),
+                Err(denied) => counted(&job, Err((denied, compiled.usage_of(&charge)))),
             },
         }
     }
@@ -244,7 +247,7 @@ impl Engine {
             (Ok(answer), _) => job.denial(&answer).map_or(Ok(()), Err),
             (Err(_), Outage::Deny) => Err(Denied::because(Reason::Unavailable)),
             (Err(_), Outage::Admit) => Ok(()),
-            (Err(_), Outage::LocalShare(_)) => job.compiled.peek_tab(&mut charge),
+            (Err(_), Outage::LocalShare(_)) => job.compiled.peek(&mut charge),
         }
     }
 
@@ -330,7 +333,9 @@ impl Engine {
 /// Counts a denial.
 fn counted(job: &Job, verdict: Verdict) -> Verdict {
     if let (Err((denied, _)), Some(bucket)) = (&verdict, job.bucket) {
-        job.compiled.buckets[bucket].count_denial(*denied);
+        let bucket = &job.compiled.buckets[bucket];
+        let step = bucket.steps.iter().position(|step| Some(step.name) == denied.name());
+        bucket.counters.iter().for_each(|counters| counters.denied(step));
     }
     verdict
 }

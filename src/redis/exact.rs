@@ -5,13 +5,14 @@ use super::connection::DECIDE;
 use super::node::Node;
 use super::reply::{self, Reading};
 use crate::algorithm::Rule;
-use crate::decide::{Charge, CompiledPolicy, Usage};
+use crate::decide::Verdict;
+use crate::decide::{Charge, CompiledPolicy};
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
 use crate::limit::Kind;
 use crate::name::Name;
+use crate::report::Usage;
 use crate::status::Status;
-use crate::store::{Setback, Verdict};
 use std::sync::Arc;
 
 /// A request, resolved against one compiled policy.
@@ -71,11 +72,7 @@ impl Job {
 
     pub(super) fn of(compiled: Arc<CompiledPolicy>, charge: &Charge) -> Self {
         let (program, terms) = (&compiled.buckets[charge.bucket], compiled.terms());
-        let assignee = program
-            .subjects
-            .iter()
-            .position(|&(subject, _)| subject == Some(terms.plans_by))
-            .and_then(|place| charge.keys[place]);
+        let assignee = charge.key_for(program, terms.plans_by).copied();
         let plan = match (charge.named_plan, assignee.filter(|_| terms.plans.len() > 1)) {
             (None, Some(key)) => {
                 OnPlan::AssignedTo(Owner::new(&compiled, Some(terms.plans_by), key))
@@ -87,9 +84,8 @@ impl Job {
             program.steps.iter().enumerate().filter(|(_, step)| charge.cost_of(step) > 0)
         {
             let subject = terms.limits[step.limit.index].subject;
-            let owner =
-                charge.key_of(program, step).map(|&key| Owner::new(&compiled, subject, key));
-            match (owner.is_none() && step.limit.site.is_some(), step.shadow) {
+            let owner = charge.key_of(step).map(|&key| Owner::new(&compiled, subject, key));
+            match (owner.is_none() && step.limit.location.is_some(), step.shadow) {
                 (true, true) => unkeyed |= 1 << place,
                 (true, false) => missing = missing.or(subject),
                 (false, _) => parts.push(Part {
@@ -132,17 +128,12 @@ impl Job {
 
     pub(super) fn denial(&self, answer: &Answer) -> Option<Denied> {
         let (limits, mut verdict) = (&self.compiled.terms().limits, Verdict::default());
-        for (place, (part, reading)) in self.parts.iter().zip(&answer.readings).enumerate() {
+        for (part, reading) in self.parts.iter().zip(&answer.readings) {
             if let Some(refusal) = reading.refusal.filter(|_| !limits[part.limit].shadow) {
-                verdict.add(place, place, &reading.rule, refusal);
+                verdict.add(limits[part.limit].name, &reading.rule, refusal);
             }
         }
-        let Setback::Denied { step, refusal } = verdict.setback()? else { return None };
-        Some(Denied::refused(
-            limits[self.parts[step].limit].name,
-            answer.readings[step].rule.max(),
-            refusal,
-        ))
+        verdict.denial()
     }
 
     /// With no readings, it has the bucket and the plan alone.
@@ -161,6 +152,7 @@ impl Job {
                 kind: spec.shape.kind(),
                 index: part.limit,
                 gauge,
+                closed: false,
                 wall: reading.wall,
             }));
         }

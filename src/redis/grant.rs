@@ -5,9 +5,10 @@ use super::connection::failed;
 use super::exact::{Answer, Job};
 use super::node::Node;
 use crate::algorithm::Rule;
-use crate::decide::{Charge, CompiledPolicy, Ending, Holding, Settlement, Unit, Usage};
+use crate::decide::{Charge, CompiledPolicy, Ending, Settlement, Unit};
 use crate::error::Error;
 use crate::policy::{Shape, Spec};
+use crate::report::Usage;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +33,7 @@ enum Paid {
     },
     Exact(Box<Exact>),
     /// From the local share.
-    Locally(Holding<'static, Box<Charge>>),
+    Locally(Box<crate::OwnedGrant>),
 }
 
 struct Exact {
@@ -95,8 +96,8 @@ impl Grant {
         Self { node: Arc::clone(node), paid: Paid::Leased { compiled, charge, at, open: u64::MAX } }
     }
 
-    pub(super) fn locally(node: &Arc<Node>, mut grant: crate::Grant<'_>) -> Self {
-        Self { node: Arc::clone(node), paid: Paid::Locally(grant.0.take()) }
+    pub(super) fn locally(node: &Arc<Node>, grant: crate::Grant<'_>) -> Self {
+        Self { node: Arc::clone(node), paid: Paid::Locally(Box::new(grant.into_owned())) }
     }
 
     /// With no readings, nothing was charged.
@@ -166,7 +167,7 @@ impl Grant {
                     let step = &program.steps[place];
                     self.node.leases.put_back(
                         step,
-                        charge.key_of(program, step),
+                        charge.key_of(step),
                         part.cost.saturating_sub(real),
                         *at,
                     );

@@ -94,11 +94,10 @@ impl Leases {
     pub(super) fn pay(&self, compiled: &CompiledPolicy, charge: &Charge, wall: u64) -> Paid {
         let program = &compiled.buckets[charge.bucket];
         let steps = || program.steps.iter().filter(|step| charge.cost_of(step) > 0);
-        let purse =
-            |step: &Step| Some((self.purses_of(step.name.id())?, charge.key_of(program, step)?));
+        let purse = |step: &Step| Some((self.purses_of(step.name.id())?, charge.key_of(step)?));
         let is_leased = |step: &Step| {
             !step.shadow
-                && matches!(step.limit.rules[0], Rule::Gcra(_) | Rule::Window { .. })
+                && matches!(step.limit.rules[0].rule, Rule::Gcra(_) | Rule::Window { .. })
                 && purse(step).is_some()
         };
         if self.purses.is_empty() || charge.is_ambiguous || !steps().all(is_leased) {
@@ -112,12 +111,7 @@ impl Leases {
                 Some(low) => runs_low |= low,
                 None => {
                     steps().take(paid).for_each(|step| {
-                        self.put_back(
-                            step,
-                            charge.key_of(program, step),
-                            charge.cost_of(step),
-                            wall,
-                        )
+                        self.put_back(step, charge.key_of(step), charge.cost_of(step), wall)
                     });
                     return Paid::Short;
                 }
@@ -129,7 +123,7 @@ impl Leases {
     /// Says whether this took the purse below its low water.
     #[inline]
     fn take(store: &Store, key: &KeyBuf, cost: u64, wall: u64) -> Option<bool> {
-        let (record, mut left) = (store.find_quickly(key)?, None);
+        let (record, mut left) = (store.find(key)?, None);
         let taken = record.update(UNITS, |word| {
             let tally = Tally::of(word);
             left = tally.count.checked_sub(cost).filter(|_| wall < tally.end * MILLISECOND);

@@ -72,10 +72,8 @@ impl Reading {
         let line = line.ok_or_else(unreadable)?;
         let [verdict, max, _life, cost, _added, _pooled, state @ ..] = numbers::<11>(line)?;
         let max = if max == u128::MAX { UNLIMITED } else { count(max).min(MAX_AMOUNT) };
-        let rule = rule_of(
-            &spec.shape,
-            Allowance { max, ..*spec.allowances.get(plan).ok_or_else(unreadable)? },
-        );
+        let rule =
+            rule_of(spec, Allowance { max, ..*spec.allowances.get(plan).ok_or_else(unreadable)? });
         let cost = u64::try_from(cost).unwrap_or(UNLIMITED);
         let (gauge, tested) = judge(&rule, state, wall, cost);
         // The script's verdict stands. It differs only for a cost too large for its numbers.
@@ -119,7 +117,15 @@ fn judge(
             let word = gcra::import(0, rate.window(), level, 0, now.elapsed);
             (rate.gauge(word, now.elapsed), rate.charge(word, now.elapsed, cost).map(drop))
         }
-        Rule::Window { ref schedule, max } => {
+        Rule::FirstRequest { window: step, max } => {
+            let open = crate::algorithm::window::Schedule::every(step).open(
+                window(step, 0, c),
+                now,
+                &NoSteps,
+            );
+            (open.gauge(max), open.charge(max, cost).map(drop))
+        }
+        Rule::Window { ref schedule, max } | Rule::Billing { ref schedule, max } => {
             let open = schedule.open(window(schedule.step(), 0, c), now, &NoSteps);
             (open.gauge(max), open.charge(max, cost).map(drop))
         }

@@ -5,9 +5,11 @@ use super::{failed, save};
 use crate::decide::CompiledPolicy;
 use crate::error::Error;
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufReader, BufWriter};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 /// `None` if there is no such file.
 pub(super) fn open(path: &Path) -> Result<Option<BufReader<File>>, Error> {
@@ -27,28 +29,27 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// A name that no other save has, even in a process with the same id, as containers have.
 fn draft_of(path: &Path) -> PathBuf {
     let mut draft = OsString::from(path);
-    draft.push(format!(".{}.draft", std::process::id()));
+    draft.push(format!(".{}.draft", RandomState::new().hash_one(SystemTime::now())));
     draft.into()
 }
+
+/// A draft that has not been written to for this long is of no save that still runs.
+const ABANDONED: Duration = Duration::from_secs(600);
 
 /// Removes the drafts of processes that were killed while they saved. It is only tidiness.
 pub(super) fn remove_drafts(path: &Path) {
     let Some(name) = path.file_name().and_then(|name| name.to_str()) else { return };
-    let is_draft = |other: &str| {
-        Some(
-            other
-                .strip_prefix(name)?
-                .strip_prefix('.')?
-                .strip_suffix(".draft")?
-                .parse::<u32>()
-                .is_ok(),
-        )
+    let number_in = |other: &str| {
+        other.strip_prefix(name)?.strip_prefix('.')?.strip_suffix(".draft")?.parse::<u64>().ok()
     };
-    let _saving = SAVING.lock();
+    let age_of = |entry: &DirEntry| entry.metadata().ok()?.modified().ok()?.elapsed().ok();
     for entry in fs::read_dir(folder_of(path)).into_iter().flatten().flatten() {
-        if entry.file_name().to_str().and_then(is_draft) == Some(true) {
+        if entry.file_name().to_str().and_then(number_in).is_some()
+            && age_of(&entry) > Some(ABANDONED)
+        {
             drop(fs::remove_file(entry.path()));
         }
     }
@@ -57,7 +58,7 @@ pub(super) fn remove_drafts(path: &Path) {
 /// Keeps this process's saves in order, so that an older one never replaces a newer.
 static SAVING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
-/// `compiled policy` is asked only once it is this save's turn.
+/// `compiled` is asked only once it is this save's turn.
 pub(super) fn save<Held: std::ops::Deref<Target = CompiledPolicy>>(
     compiled: impl FnOnce() -> Held,
     path: &Path,
@@ -74,7 +75,6 @@ pub(super) fn save<Held: std::ops::Deref<Target = CompiledPolicy>>(
 fn replace(compiled: &CompiledPolicy, draft: &Path, path: &Path) -> Result<(), Error> {
     let unwritten = |error: io::Error| failed("write", &error);
     // A new file has this mode from the start, and is no link that someone left in its place.
-    drop(fs::remove_file(draft));
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);

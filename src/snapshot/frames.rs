@@ -6,7 +6,8 @@ use crc32fast::Hasher;
 use std::io::{self, Read, Write};
 
 const MAGIC: [u8; 8] = *b"ratewell";
-const VERSION: u32 = 1;
+/// Each version only adds to the one before, so one reader takes them all.
+const VERSION: u32 = 2;
 /// No length in a file can make a reader allocate more than this at once.
 const MAX_FRAME: usize = 1 << 16;
 
@@ -105,14 +106,14 @@ impl<'a> Reader<'a> {
             return Err(Error::new(ErrorKind::Snapshot, "this is not a ratewell snapshot"));
         }
         let version = u32::from_le_bytes(four(input)?);
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             let message = format!(
-                "the snapshot has format version {version}, and this release reads {VERSION}; it is corrupt, or from a newer release"
+                "the snapshot has format version {version}, and this release reads 1 to {VERSION}; it is corrupt, or from a newer release"
             );
             return Err(Error::new(ErrorKind::Snapshot, message));
         }
         let mut checksum = Hasher::new();
-        checksum.update(&[&MAGIC[..], &VERSION.to_le_bytes()].concat());
+        checksum.update(&[&MAGIC[..], &version.to_le_bytes()].concat());
         Ok(Self { input, checksum, frame: Vec::new(), position: 0 })
     }
 

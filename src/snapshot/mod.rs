@@ -1,4 +1,4 @@
-//! Saving usage, stock, assignments and overrides, so that quotas survive a restart.
+//! Saving usage, stock, plans, anchors, overrides and lockouts, so that quotas survive a restart.
 //!
 //! The calls are on [`Engine`](crate::Engine) and [`Limiter`](crate::Limiter).
 //!
@@ -20,7 +20,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod doors;
+mod calls;
 mod file;
 mod frames;
 mod restore;

@@ -1,23 +1,24 @@
 //! Reading a snapshot into a new compiled policy, which is thrown away if the snapshot proves bad.
 
 use super::frames::Reader;
-use super::values::{self, ASSIGNMENTS, Heading, OVERRIDES};
-use crate::algorithm::Now;
+use super::values::{self, ANCHORS, ASSIGNMENTS, CLOSINGS, Heading, OVERRIDES, USAGE};
+use crate::algorithm::closing;
 use crate::bounds::MAX_TIME;
-use crate::decide::{CompiledLimit, CompiledPolicy, Options, Site};
+use crate::decide::{CompiledLimit, CompiledPolicy, Location, Options};
 use crate::error::{Error, ErrorKind};
 use crate::key::KeyBuf;
 use crate::limit::Kind;
 use crate::name::{Name, NameId};
 use crate::policy::Policy;
-use crate::store::{MAX_WORDS, Saved};
+use crate::store::{self, MAX_WORDS, Saved};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io::Read;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-/// More plans or subjects than any policy has.
-const MAX_NAMES: u64 = 1 << 16;
+/// More plans or subjects than any process has.
+const MAX_NAMES: u64 = 1 << NameId::BITS;
 
 /// What came of restoring a snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,6 +42,8 @@ enum Loss {
     Overrides,
     Plan,
     PlansBy,
+    Closings,
+    Anchors,
 }
 
 impl Restored {
@@ -84,6 +87,14 @@ impl fmt::Display for Dropped {
                 f,
                 "the overrides of `{name}` for {keys} keys: the limit is gone, or has changed so that they do not fit"
             ),
+            Loss::Closings => write!(
+                f,
+                "the lockouts or pauses of `{name}` for {keys} keys: the limit is gone, or has changed"
+            ),
+            Loss::Anchors => write!(
+                f,
+                "the billing anchors of {keys} keys: anchors are no longer kept for `{name}`"
+            ),
             Loss::Plan => write!(f, "the assignments of {keys} keys to `{name}`: the plan is gone"),
             Loss::PlansBy => write!(
                 f,
@@ -95,14 +106,15 @@ impl fmt::Display for Dropped {
 
 /// Where a saved column goes.
 enum Target<'a> {
-    Site(&'a Site),
-    Overrides(&'a CompiledLimit, &'a Site),
+    Column(&'a Location),
+    /// Its overrides or its closings.
+    Exceptions(&'a CompiledLimit, &'a Location),
     Nowhere(Loss, String),
 }
 
 struct Restoring<'a> {
     compiled: &'a CompiledPolicy,
-    now: Now,
+    time: store::Restoring,
     /// The snapshot's plans, and those of them that the policy has.
     plans: Vec<(String, Option<NameId>)>,
     dropped: BTreeMap<(Loss, String), u64>,
@@ -120,7 +132,7 @@ pub(super) fn restore(
     input: &mut dyn Read,
 ) -> Result<(CompiledPolicy, Restored), Error> {
     let mut reader = Reader::new(input)?;
-    let saved_at = SystemTime::UNIX_EPOCH + Duration::from_nanos(reader.number(MAX_TIME)?);
+    let saved_at = reader.number(MAX_TIME)?;
     // Digests cannot be turned back into keys, so these subjects go on being stored that way.
     let concealed = names(&mut reader)?;
     options.concealed = policy
@@ -136,7 +148,7 @@ pub(super) fn restore(
     let compiled = CompiledPolicy::new(policy, options, reloads)?;
     let mut restoring = Restoring {
         compiled: &compiled,
-        now: compiled.shared.timer.now(),
+        time: store::Restoring { now: compiled.shared.timer.now(), saved_at },
         plans,
         dropped: BTreeMap::new(),
     };
@@ -149,7 +161,8 @@ pub(super) fn restore(
         .into_iter()
         .map(|((what, name), keys)| Dropped { what, name, keys })
         .collect();
-    let keys = compiled.stats().keys();
+    let keys = compiled.stats(&[]).keys();
+    let saved_at = SystemTime::UNIX_EPOCH + Duration::from_nanos(saved_at);
     Ok((compiled, Restored { saved_at: Some(saved_at), keys, dropped }))
 }
 
@@ -158,30 +171,29 @@ impl<'a> Restoring<'a> {
         let (compiled, terms) = (self.compiled, self.compiled.terms());
         let is_subject =
             |name: Option<Name>| name.map_or("", Name::text).eq_ignore_ascii_case(subject);
-        if heading.role == ASSIGNMENTS {
-            let site = compiled.assignments.as_ref().filter(|_| is_subject(Some(terms.plans_by)));
-            return site.map_or_else(
-                || Target::Nowhere(Loss::PlansBy, subject.to_ascii_lowercase()),
-                Target::Site,
-            );
-        }
-        let index = terms
-            .limit(&heading.limit)
-            .ok()
-            .filter(|&index| Heading::of(heading.role, &terms.limits[index]) == heading);
-        match (index.map(|index| (&*compiled.limits[index], &terms.limits[index])), heading.role) {
-            (Some((meter @ CompiledLimit { site: Some(site), .. }, spec)), OVERRIDES)
-                if is_subject(spec.subject) =>
-            {
-                Target::Overrides(meter, site)
-            }
-            (_, OVERRIDES) => Target::Nowhere(Loss::Overrides, heading.limit),
-            (Some((CompiledLimit { site: Some(site), .. }, spec)), _)
-                if is_subject(spec.subject) && spec.shape.kind() != Kind::Concurrency =>
-            {
-                Target::Site(site)
-            }
-            _ => Target::Nowhere(Loss::Usage, heading.limit),
+        let of_customers = |location: &'a Option<Location>, loss| match location {
+            Some(location) if is_subject(Some(terms.plans_by)) => Target::Column(location),
+            _ => Target::Nowhere(loss, subject.to_ascii_lowercase()),
+        };
+        let loss = match heading.role {
+            ASSIGNMENTS => return of_customers(&compiled.assignments, Loss::PlansBy),
+            ANCHORS => return of_customers(&compiled.anchors, Loss::Anchors),
+            OVERRIDES => Loss::Overrides,
+            CLOSINGS => Loss::Closings,
+            _ => Loss::Usage,
+        };
+        let is_same = |limit: &&Arc<CompiledLimit>| {
+            let spec = compiled.spec(limit);
+            Heading::of(heading.role, spec) == heading
+                && is_subject(spec.subject)
+                && (heading.role != USAGE || spec.shape.kind() != Kind::Concurrency)
+        };
+        let limit =
+            terms.limit(&heading.limit).ok().map(|index| &compiled.limits[index]).filter(is_same);
+        match limit.and_then(|limit| Some((limit, limit.location.as_ref()?))) {
+            Some((_, location)) if heading.role == USAGE => Target::Column(location),
+            Some((limit, location)) => Target::Exceptions(limit, location),
+            None => Target::Nowhere(loss, heading.limit),
         }
     }
 
@@ -196,7 +208,7 @@ impl<'a> Restoring<'a> {
                 // A plan that is gone stands for the first, as it does after a reload.
                 let plan_numbered = |number: u64| {
                     let (name, plan) = &self.plans[number.checked_sub(1)? as usize];
-                    if plan.is_none() && matches!(target, Target::Site(_)) {
+                    if plan.is_none() && matches!(target, Target::Column(_)) {
                         *self.dropped.entry((Loss::Plan, name.clone())).or_default() += 1;
                     }
                     Some(plan.unwrap_or(first))
@@ -210,26 +222,31 @@ impl<'a> Restoring<'a> {
     }
 
     fn put(&mut self, target: &Target<'_>, key: KeyBuf, value: &Saved) -> Result<(), Error> {
-        let compiled = self.compiled;
-        let (store, column, key) = match (target, value) {
-            (Target::Site(site), _) => (&*site.store, site.column(), site.store.stored_form(key)),
-            (Target::Overrides(meter, site), Saved::Override(own))
-                if compiled.terms().limits[meter.index].check_max(own.max).is_ok() =>
-            {
-                let store = compiled.overrides_of(meter);
-                (store, &store.columns()[0], compiled.key_in(meter, site, key))
+        let (compiled, time, timer) = (self.compiled, self.time, &self.compiled.shared.timer);
+        let written = match *target {
+            Target::Column(location @ Location { store, .. }) => {
+                store.write(&store.stored_form(key), timer, |record| {
+                    store.import(location.column(), record, value, time)
+                })
             }
-            (Target::Overrides(meter, _), _) => {
-                return self.drop_one(
-                    Loss::Overrides,
-                    &compiled.terms().limits[meter.index].name.text().to_ascii_lowercase(),
-                );
+            Target::Exceptions(limit, Location { store, index }) => {
+                let spec = compiled.spec(limit);
+                let key = spec.subject.map_or(KeyBuf::NOTHING, |_| store.stored_form(key));
+                match *value {
+                    Saved::Override(own) if spec.check_max(own.max).is_ok() => {
+                        store.set_override(*index, &key, Some(own), timer)
+                    }
+                    Saved::Closed { until } => store.close(*index, &key, timer, |word| {
+                        closing::extended(word, time.now.elapsed, time.until(until))
+                    }),
+                    _ => {
+                        return self
+                            .drop_one(Loss::Overrides, &spec.name.text().to_ascii_lowercase());
+                    }
+                }
             }
-            (Target::Nowhere(loss, name), _) => return self.drop_one(*loss, name),
+            Target::Nowhere(loss, ref name) => return self.drop_one(loss, name),
         };
-        let written = store.write(&key, &compiled.shared.timer, |record| {
-            store.import(column, record, value, self.now)
-        });
         written.map_err(|_| {
             Error::new(ErrorKind::Snapshot, "there is no memory for the snapshot's keys")
         })

@@ -1,15 +1,17 @@
-//! Writing a compiled policy out while requests go on.
+//! Writing an engine's or a limiter's keys out while requests go on.
 
 use super::failed;
 use super::frames::Writer;
-use super::values::{self, Heading, OVERRIDES, USAGE};
+use super::values::{self, ANCHORS, ASSIGNMENTS, CLOSINGS, Heading, OVERRIDES, USAGE};
 use crate::algorithm::Now;
-use crate::decide::{CompiledPolicy, Site};
+use crate::decide::CompiledPolicy;
 use crate::error::Error;
 use crate::limit::Kind;
 use crate::name::{Name, NameId};
 use crate::store::{Column, Store};
+use std::collections::HashMap;
 use std::io::{self, Write};
+use std::sync::Arc;
 
 /// A store, and those of its columns that are saved.
 struct Table<'a> {
@@ -19,32 +21,35 @@ struct Table<'a> {
 }
 
 fn tables(compiled: &CompiledPolicy) -> Vec<Table<'_>> {
-    let terms = compiled.terms();
-    let limits = || compiled.limits.iter().map(|meter| (meter, &terms.limits[meter.index]));
-    let sites = limits()
-        .filter(|(_, spec)| spec.shape.kind() != Kind::Concurrency)
-        .map(|(meter, spec)| (Heading::of(USAGE, spec), &meter.site));
-    let sites = sites.chain([(Heading::of_assignments(), &compiled.assignments)]);
-    let sites: Vec<(Heading, &Site)> =
-        sites.filter_map(|(heading, site)| Some((heading, site.as_ref()?))).collect();
-
-    let usage = compiled.stores().into_iter().map(|(subject, store)| {
-        let here = sites.iter().filter(|(_, site)| std::sync::Arc::ptr_eq(&site.store, store));
-        Table {
-            subject,
-            store,
-            columns: here.map(|(heading, site)| (heading.clone(), site.column())).collect(),
+    let stores = compiled.stores().into_iter();
+    let mut tables: Vec<_> =
+        stores.map(|(subject, store)| Table { subject, store, columns: Vec::new() }).collect();
+    let places: HashMap<_, _> =
+        tables.iter().map(|table| std::ptr::from_ref(table.store)).zip(0_usize..).collect();
+    for (role, location) in [(ASSIGNMENTS, &compiled.assignments), (ANCHORS, &compiled.anchors)] {
+        if let Some(location) = location {
+            tables[places[&Arc::as_ptr(&location.store)]]
+                .columns
+                .push((Heading::of_customers(role), location.column()));
         }
-    });
-    let overrides = limits().filter_map(|(meter, spec)| {
-        let store = meter.overrides.get()?;
-        Some(Table {
-            subject: spec.subject,
-            store,
-            columns: vec![(Heading::of(OVERRIDES, spec), &store.columns()[0])],
-        })
-    });
-    usage.chain(overrides).filter(|table| !table.columns.is_empty()).collect()
+    }
+    for limit in &compiled.limits {
+        let (spec, Some(location)) = (compiled.spec(limit), &limit.location) else { continue };
+        let usage = (spec.shape.kind() != Kind::Concurrency).then_some((USAGE, location.column()));
+        let lockouts =
+            location.store.lockout_column(location.index).map(|column| (CLOSINGS, column));
+        let headed = |(role, column)| (Heading::of(role, spec), column);
+        tables[places[&Arc::as_ptr(&location.store)]]
+            .columns
+            .extend(usage.into_iter().chain(lockouts).map(headed));
+        if let Some(store) = location.store.exception_table(location.index) {
+            let columns =
+                [OVERRIDES, CLOSINGS].into_iter().zip(store.columns()).map(headed).collect();
+            tables.push(Table { subject: spec.subject, store, columns });
+        }
+    }
+    tables.retain(|table| !table.columns.is_empty());
+    tables
 }
 
 pub(super) fn save(compiled: &CompiledPolicy, output: &mut dyn Write) -> Result<(), Error> {
@@ -66,20 +71,23 @@ fn write(compiled: &CompiledPolicy, output: &mut dyn Write) -> io::Result<()> {
         .subjects
         .iter()
         .filter(|&&subject| compiled.is_secret(subject) || concealing.contains(&subject));
-    for names in [concealed.collect::<Vec<_>>(), terms.plans.iter().collect()] {
+    // A plan that a reload has removed is listed too, since a later policy may have it again.
+    let plans: Vec<NameId> = compiled.shared.plans.lock().iter().copied().collect();
+    for names in [concealed.map(|subject| subject.id()).collect(), plans.clone()] {
         writer.number(names.len() as u64);
         names.iter().for_each(|name| writer.text(name.text()));
     }
 
     let tables = tables(compiled);
     writer.number(tables.len() as u64);
-    tables.iter().try_for_each(|table| write_table(compiled, table, now, &mut writer))?;
+    tables.iter().try_for_each(|table| write_table(compiled, table, &plans, now, &mut writer))?;
     writer.finish()
 }
 
 fn write_table(
     compiled: &CompiledPolicy,
     table: &Table<'_>,
+    plans: &[NameId],
     now: Now,
     writer: &mut Writer<'_>,
 ) -> io::Result<()> {
@@ -87,9 +95,8 @@ fn write_table(
     writer.number(table.columns.len() as u64);
     table.columns.iter().for_each(|(heading, _)| heading.write(writer));
 
-    // A plan that a reload has removed is saved as the first, which is what it now stands for.
-    let number_of =
-        |plan: NameId| compiled.plan_of(Some(crate::decide::Plan(plan))).unwrap_or(0) as u64 + 1;
+    // A plan that has come with a reload during the save is saved as none.
+    let number_of = |plan: NameId| plans.binary_search(&plan).map_or(0, |place| place as u64 + 1);
     let mut values = Vec::with_capacity(table.columns.len());
     for (key, record) in table.store.iter() {
         // A record that is gone had nothing to remember.

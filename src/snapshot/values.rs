@@ -17,6 +17,8 @@ use crate::store::{Saved, SavedWindow};
 pub(super) const USAGE: u64 = 0;
 pub(super) const OVERRIDES: u64 = 1;
 pub(super) const ASSIGNMENTS: u64 = 2;
+pub(super) const CLOSINGS: u64 = 3;
+pub(super) const ANCHORS: u64 = 4;
 
 /// What a column holds, and all that must be the same of a limit for that to carry over.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -45,8 +47,8 @@ impl Heading {
         }
     }
 
-    pub(super) fn of_assignments() -> Self {
-        Self { role: ASSIGNMENTS, ..Self::default() }
+    pub(super) fn of_customers(role: u64) -> Self {
+        Self { role, ..Self::default() }
     }
 
     pub(super) fn write(&self, writer: &mut Writer<'_>) {
@@ -59,11 +61,11 @@ impl Heading {
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self, Error> {
         Ok(Self {
-            role: reader.number(ASSIGNMENTS)?,
+            role: reader.number(ANCHORS)?,
             limit: reader.text()?,
             kind: reader.text()?,
             window: reader.number(MAX_TIME)?,
-            period: reader.number(3)?,
+            period: reader.number(4)?,
         })
     }
 }
@@ -120,6 +122,8 @@ pub(super) fn write_value(
             ]);
         }
         Some(&Saved::Override(Override { max, until })) => numbers(&[7, max, until]),
+        Some(&Saved::Closed { until }) => numbers(&[8, until.min(MAX_TIME)]),
+        Some(&Saved::Anchor(at)) => numbers(&[9, at]),
     }
 }
 
@@ -130,7 +134,7 @@ pub(super) fn read_value(
     mut plan_numbered: impl FnMut(u64) -> Option<NameId>,
 ) -> Result<Option<Saved>, Error> {
     let mut number = |max| reader.number(max);
-    Ok(Some(match number(7)? {
+    Ok(Some(match number(9)? {
         0 => return Ok(None),
         1 => {
             let (at, rate) = (number(MAX_TIME)?, number(MAX_AMOUNT)?);
@@ -172,6 +176,8 @@ pub(super) fn read_value(
                 (plan_numbered(number(plans)?), plan_numbered(number(plans)?), number(MAX_TIME)?);
             Saved::Assignment(Assignment { plan, pending: next.map(|next| (next, from)) })
         }
+        8 => Saved::Closed { until: number(MAX_TIME)? },
+        9 => Saved::Anchor(number(MAX_TIME / 1_000_000_000)?),
         _ => match (number(UNLIMITED)?, number(MAX_TIME)?) {
             (max @ (..=MAX_AMOUNT | UNLIMITED), until) => Saved::Override(Override { max, until }),
             _ => return Err(corrupt("an override is out of range")),

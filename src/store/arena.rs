@@ -16,8 +16,8 @@ const FIRST_CHUNK: usize = 1 << 10;
 const HUGE_PAGE: usize = GRAIN << OFFSET_BITS;
 const CHUNK_ALIGN: usize = 128;
 
-/// An address in an arena in 32 bits: a chunk, and an offset in it. Later carvings compare greater.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+/// An address in an arena in 32 bits: a chunk, and an offset in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Place(pub(super) u32);
 
 impl Place {
@@ -35,13 +35,15 @@ impl Place {
         self.0 as usize % (1 << OFFSET_BITS) * GRAIN
     }
 
-    /// The carving after this one, where all are `bytes` long and that is at most `FIRST_CHUNK`.
-    pub(super) fn next(self, bytes: usize) -> Self {
-        let offset = self.offset() + bytes;
-        if offset + bytes <= chunk_bytes(self.chunk()) {
-            Self::new(self.chunk(), offset)
-        } else {
-            Self::new(self.chunk() + 1, 0)
+    /// The carving with this number, where all are `bytes` long and that is at most `FIRST_CHUNK`.
+    pub(super) fn nth(mut number: u32, bytes: usize) -> Self {
+        let mut chunk = 0;
+        loop {
+            let fit = chunk_bytes(chunk) as u32 / bytes as u32;
+            if number < fit || chunk_bytes(chunk) == HUGE_PAGE {
+                return Self::new(chunk + (number / fit) as usize, (number % fit) as usize * bytes);
+            }
+            (chunk, number) = (chunk + 1, number - fit);
         }
     }
 }

@@ -1,14 +1,17 @@
 //! The words that every record of a store keeps for one purpose.
 
 use super::log::{self, Log};
-use super::record::{Gone, Record};
+use super::record::Record;
 use super::ring::Rings;
+use super::stop::Gone;
 use crate::algorithm::assignment::{self, Assignment};
 use crate::algorithm::count::{self, Count};
 use crate::algorithm::overrides::{self, Override};
 use crate::algorithm::window::{Schedule, Tally};
-use crate::algorithm::{Eras, Now, gcra, interval, sliding_counter};
-use crate::sync::{Acquire, AtomicBool, AtomicU64, Relaxed, Release};
+use crate::algorithm::{
+    Eras, Now, anchor, closing, first_request, gcra, interval, sliding_counter,
+};
+use crate::sync::{AtomicBool, AtomicU64, Relaxed};
 
 /// What a column's words mean. It knows no max, so it holds for every plan and across reloads.
 #[derive(Clone, Debug)]
@@ -25,10 +28,15 @@ pub(crate) enum Format {
     SlidingLog {
         window: u64,
     },
+    FirstRequest {
+        window: u64,
+    },
     Interval,
     Count,
     Assignment,
+    Anchor,
     Override,
+    Closing,
 }
 
 impl Format {
@@ -45,7 +53,12 @@ impl Format {
     /// so that it differs from the empty word of any other key.
     fn blank(&self, word: u128, generation: u64) -> u128 {
         let stamp = match self {
-            Self::Interval | Self::Count | Self::Assignment | Self::Override => 0,
+            Self::Interval
+            | Self::Count
+            | Self::Assignment
+            | Self::Anchor
+            | Self::Override
+            | Self::Closing => 0,
             _ => generation as u32,
         };
         match self.tag_shift() {
@@ -69,6 +82,9 @@ impl Format {
             Self::Window(_) | Self::WindowPair(_) | Self::SlidingCounter { .. } => None,
             Self::SlidingLog { .. } => Some(log::TAG_SHIFT),
             Self::Interval => Some(interval::TAG_SHIFT),
+            Self::FirstRequest { .. } => Some(first_request::TAG_SHIFT),
+            Self::Anchor => Some(anchor::TAG_SHIFT),
+            Self::Closing => Some(closing::TAG_SHIFT),
             Self::Count => Some(count::TAG_SHIFT),
             Self::Assignment => Some(assignment::TAG_SHIFT),
             Self::Override => Some(overrides::TAG_SHIFT),
@@ -83,12 +99,12 @@ pub(crate) struct Column {
     /// Set once a reload has removed its limit: what it holds no longer keeps a key.
     retired: AtomicBool,
     /// For an interval, the longest on any plan.
-    longest_pause: AtomicU64,
+    longest_interval: AtomicU64,
 }
 
 impl Column {
     pub(super) fn new(format: Format, first: usize) -> Self {
-        Self { format, first, retired: AtomicBool::new(false), longest_pause: AtomicU64::new(0) }
+        Self { format, first, retired: AtomicBool::new(false), longest_interval: AtomicU64::new(0) }
     }
 
     // Both flags only say when a key may be forgotten, and publish nothing else.
@@ -96,8 +112,12 @@ impl Column {
         self.retired.store(true, Relaxed);
     }
 
-    pub(crate) fn set_longest_pause(&self, pause: u64) {
-        self.longest_pause.store(pause, Relaxed);
+    pub(super) fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+
+    pub(crate) fn set_longest_interval(&self, interval: u64) {
+        self.longest_interval.store(interval, Relaxed);
     }
 
     pub(super) fn log<'a>(&self, record: Record<'a>, rings: &'a Rings) -> Option<Log<'a>> {
@@ -126,8 +146,11 @@ impl Column {
                 sliding_counter::View::new(words, *window, now, eras).is_idle()
             }
             Format::Interval => {
-                interval::wait(word, self.longest_pause.load(Relaxed), now.elapsed) == 0
+                interval::wait(word, self.longest_interval.load(Relaxed), now.elapsed) == 0
             }
+            Format::FirstRequest { .. } => !first_request::Window::of(word).is_in_use(now.elapsed),
+            Format::Anchor => anchor::of(word).is_none(),
+            Format::Closing => closing::left(word, now.elapsed) == 0,
             Format::Count => Count::of(word).held == 0,
             Format::Assignment => Assignment::of(word) == Assignment::default(),
             Format::Override => Override::of(word).max_at(now.wall).is_none(),
@@ -143,7 +166,7 @@ impl Column {
         now: Now,
         eras: &dyn Eras,
     ) -> Result<bool, Gone> {
-        if self.retired.load(Relaxed) {
+        if self.is_retired() {
             return Ok(true);
         }
         match self.log(record, rings) {
@@ -161,10 +184,9 @@ impl Column {
         now: Now,
         eras: &dyn Eras,
     ) -> Result<bool, Gone> {
-        let retired = self.retired.load(Relaxed);
+        let retired = self.is_retired();
         if let Some(log) = self.log(record, rings) {
-            let blank = |word| self.format.blank(word, record.found.generation());
-            return log.clear((!retired).then_some(now.elapsed), blank);
+            return log.void((!retired).then_some(now.elapsed), |word| self.format.bumped(word));
         }
         let words = self.load(record)?;
         let bump = |index: usize| {
@@ -177,19 +199,17 @@ impl Column {
     pub(super) fn reset(&self, record: Record<'_>, rings: &Rings) -> Result<(), Gone> {
         let blank = |word| self.format.blank(word, record.found.generation());
         match self.log(record, rings) {
-            Some(log) => while !log.clear(None, blank)? {},
+            Some(log) => log.clear(blank),
             None => (0..self.format.words())
-                .try_for_each(|index| record.update(self.first + index, blank))?,
+                .try_for_each(|index| record.update(self.first + index, blank)),
         }
-        Ok(())
     }
 
-    /// Empties the words of a dead record, for its next key.
+    /// Empties the words of a record that no other thread can swap, for its next key.
     pub(super) fn prepare(&self, record: Record<'_>) {
         for word in &record.words[self.first..][..self.format.words()] {
-            // Release: pairs with the Acquire in `Record::try_load`, which then sees that the old
-            // key's header is gone.
-            word.store(self.format.blank(word.load(Acquire), record.found.generation()), Release);
+            // A thread that loads this then sees that the old key's header is gone.
+            word.store(self.format.blank(word.load(), record.found.generation()));
         }
     }
 }

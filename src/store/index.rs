@@ -6,9 +6,9 @@
 use super::arena::{Arena, GRAIN, Place};
 use super::hash::Hash;
 use super::shard::{Entry, Locked, MAX_LEN, Shard, Span};
+use super::stop::Full;
 use crate::sync::{Acquire, AtomicPtr, AtomicUsize, Mutex, Relaxed, Release};
 use smallvec::SmallVec;
-use std::ops::DerefMut;
 use std::ptr::{self, NonNull};
 
 /// Far more shards than an arena has records for, so that only colliding hashes could get here.
@@ -24,10 +24,6 @@ pub(super) struct Index {
     shards: Arena,
     directories: Arena,
 }
-
-/// There is no memory for another key.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Full;
 
 fn directory_bytes(depth: u32) -> usize {
     (size_of::<AtomicPtr<Shard>>() << depth).next_multiple_of(GRAIN)
@@ -106,16 +102,12 @@ impl Index {
         &self,
         hash: Hash,
         hash_of: impl Fn(Place) -> Hash,
-    ) -> Result<Locked<'_, impl DerefMut<Target = usize>>, Full> {
+    ) -> Result<Locked<'_>, Full> {
         loop {
-            let Some(shard) = self.shard(hash) else {
+            let Some(mut locked) = self.lock(hash) else {
                 self.start()?;
                 continue;
             };
-            let mut locked = shard.lock();
-            if !shard.span().holds(hash) {
-                continue;
-            }
             if !locked.is_full() {
                 return Ok(locked);
             }
@@ -123,9 +115,14 @@ impl Index {
         }
     }
 
-    /// Locks the shard that holds `hash`, unless it is busy.
-    pub(super) fn try_lock(&self, hash: Hash) -> Option<Locked<'_, impl DerefMut<Target = usize>>> {
-        self.shard(hash)?.try_lock().filter(|locked| locked.shard.span().holds(hash))
+    /// Locks the shard that holds `hash`, if there is one yet.
+    pub(super) fn lock(&self, hash: Hash) -> Option<Locked<'_>> {
+        loop {
+            let locked = self.shard(hash)?.lock();
+            if locked.shard.span().holds(hash) {
+                return Some(locked);
+            }
+        }
     }
 
     #[cold]
@@ -139,11 +136,7 @@ impl Index {
     }
 
     #[cold]
-    fn split(
-        &self,
-        locked: &mut Locked<'_, impl DerefMut<Target = usize>>,
-        hash_of: impl Fn(Place) -> Hash,
-    ) -> Result<(), Full> {
+    fn split(&self, locked: &mut Locked<'_>, hash_of: impl Fn(Place) -> Hash) -> Result<(), Full> {
         let (lower, upper) = locked.shard.span().halves();
         if upper.depth() > MAX_DEPTH {
             return Err(Full);
@@ -154,6 +147,7 @@ impl Index {
 
         let sibling = self.new_shard(upper)?;
         let mut filling = sibling.lock();
+        filling.counts.reclaimed_at = locked.counts.reclaimed_at;
         leaving().for_each(|&(hash, entry)| filling.insert(hash, entry.place));
         drop(filling);
         self.publish(sibling, upper)?;

@@ -6,9 +6,9 @@
 //! A ring that is nearly full is sealed at the tail, copied to one of the right size and replaced
 //! in the record. Whoever needs a sealed ring copies it too, and the first copy wins.
 
-use super::claim::Stop;
-use super::record::{Gone, Record};
+use super::record::Record;
 use super::ring::{Extent, Ring, RingId, Rings, Slot};
+use super::stop::{Gone, Stop};
 use crate::algorithm::sliding_log::{Entry, View};
 use crate::algorithm::{MAX_MARK, Receipt, Refusal};
 use crate::status::Gauge;
@@ -175,6 +175,11 @@ impl<'a> Log<'a> {
         Ok(self.measure(max, now)?.1)
     }
 
+    /// At least the units in use, for less work than `gauge`.
+    pub(super) fn at_most(self) -> Result<u64, Gone> {
+        Ok(self.look()?.extent.sum)
+    }
+
     /// Oldest first, the refunded and the expired among them.
     #[cfg(feature = "snapshot")]
     pub(super) fn entries(self) -> Result<Vec<Entry>, Gone> {
@@ -311,20 +316,27 @@ impl<'a> Log<'a> {
         gauge.used == 0 && look.handle.mark(now / self.window) == 0
     }
 
-    /// Tries once to let go of the ring and make the word `blank(word)`: whatever the log holds,
-    /// or only if it is idle at `idle_at`.
-    pub(super) fn clear(
+    /// Tries once to stop all appending to a log that is idle, and to make the word `bumped(word)`.
+    /// The entries stay, since they still bind a thread with an older reading if the record lives on.
+    pub(super) fn void(
         self,
         idle_at: Option<u64>,
-        blank: impl Fn(u128) -> u128,
+        bumped: impl Fn(u128) -> u128,
     ) -> Result<bool, Gone> {
         let (look, gauge) = self.measure(0, idle_at.unwrap_or(0))?;
-        let cleared = idle_at.is_none_or(|now| self.has_nothing(&look, gauge, now))
+        Ok(idle_at.is_none_or(|now| self.has_nothing(&look, gauge, now))
             && look.seal()
-            && self.record.swap(0, look.handle.0, blank(look.handle.0));
-        if let (true, Some((ring, _))) = (cleared, look.ring) {
-            self.rings.give_back(ring);
+            && self.record.swap(0, look.handle.0, bumped(look.handle.0)))
+    }
+
+    /// Lets go of the ring, whatever it holds, and makes the word `blank(word)`.
+    pub(super) fn clear(self, blank: impl Fn(u128) -> u128) -> Result<(), Gone> {
+        loop {
+            let look = self.look()?;
+            if look.seal() && self.record.swap(0, look.handle.0, blank(look.handle.0)) {
+                look.ring.into_iter().for_each(|(ring, _)| self.rings.give_back(ring));
+                return Ok(());
+            }
         }
-        Ok(cleared)
     }
 }

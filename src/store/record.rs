@@ -2,98 +2,137 @@
 //!
 //! A record can be reclaimed and given to another key at any moment. So a thread reads a word,
 //! *then* checks that the header is still the one it found, and only then swaps the word. To
-//! reclaim, a thread marks the header as closing, bumps the tag of every word, and marks it dead.
+//! reclaim, a thread marks the header as dying, bumps the tag of every word, and marks it dead.
 //! A swap either lands before the bump, and the reclaimer finds the word in use and gives up, or
-//! it fails. A thread that finds the header closing reopens it, so nobody waits for a reclaimer.
+//! it fails. A thread that finds the header dying revives it, so nobody waits for a reclaimer.
 
-use crate::sync::{AcqRel, Acquire, AtomicU64, AtomicU128, Backoff, SeqCst};
+use super::arena::Place;
+use super::stop::Gone;
+use crate::algorithm::Swap;
+use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Word};
 
-/// A generation that no other record of the store has had, the key's form, and the state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Header(pub(super) u64);
+/// From the low end: the key's form, three flags, how often the last of them was set, and how many
+/// keys the record has had.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Header(pub(super) u64);
 
 impl Header {
-    pub(super) const DEAD: Self = Self(0);
-    /// Above every form, so that one comparison of a byte checks the form and the state.
+    /// The key is in the index. Without it, the record is free or one thread's alone.
     const LIVE: u64 = 1 << 6;
-    const CLOSING: u64 = 1 << 7;
-    const GENERATION_SHIFT: u32 = 8;
+    const DYING: u64 = 1 << 7;
+    /// The key may have an override, a lockout or a pause.
+    const EXCEPTIONS: u64 = 1 << 8;
+    const ONE_EXCEPTION: u64 = 1 << 9;
+    const ONE_GENERATION: u64 = 1 << 24;
+    /// The bits that change while the record stays the same key's.
+    const EXCEPTION_BITS: u64 = Self::ONE_GENERATION - Self::EXCEPTIONS;
 
-    #[inline(always)]
-    pub(super) fn live(generation: u64, form: u8) -> Self {
-        Self(generation << Self::GENERATION_SHIFT | u64::from(form) | Self::LIVE)
+    /// The header of a dead record, once a key of `form` has been promised it.
+    pub(super) fn next_generation(self, form: u8) -> Self {
+        Self((self.0 | (Self::ONE_GENERATION - 1)).wrapping_add(1) | u64::from(form))
     }
 
+    pub(super) fn live(self) -> Self {
+        Self(self.0 | Self::LIVE)
+    }
+
+    pub(super) fn dying(self) -> Self {
+        Self(self.0 | Self::DYING)
+    }
+
+    #[inline(always)]
+    pub(super) fn revived(self) -> Self {
+        Self(self.0 & !Self::DYING)
+    }
+
+    pub(super) fn dead(self) -> Self {
+        Self(self.0 & !(Self::LIVE | Self::DYING))
+    }
+
+    pub(super) fn is_live(self) -> bool {
+        self.0 & Self::LIVE != 0
+    }
+
+    /// Whether it is the header of a key of `form`, and is not dying.
     #[inline(always)]
     pub(super) fn is_live_with(self, form: u8) -> bool {
-        self.0 as u8 == Self::live(0, form).0 as u8
+        self.0 as u8 == form | Self::LIVE as u8
     }
 
-    pub(super) fn closing(self) -> Self {
-        Self(self.0 | Self::CLOSING)
+    #[inline(always)]
+    pub(super) fn is_same(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !Self::EXCEPTION_BITS == 0
     }
 
-    pub(super) fn reopened(self) -> Self {
-        Self(self.0 & !Self::CLOSING)
-    }
-
+    #[inline(always)]
     pub(super) fn form(self) -> u8 {
         (self.0 % Self::LIVE) as u8
     }
 
     pub(super) fn generation(self) -> u64 {
-        self.0 >> Self::GENERATION_SHIFT
+        self.0 / Self::ONE_GENERATION
     }
 }
-
-/// The record was reclaimed, so its key had nothing to remember. Look the key up again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Gone;
 
 /// The words of one key, for as long as the header stays what it was.
 #[derive(Clone, Copy)]
 pub(crate) struct Record<'a> {
     pub(super) header: &'a AtomicU64,
     pub(super) found: Header,
-    pub(super) words: &'a [AtomicU128],
+    pub(super) words: &'a [Word],
+    pub(super) place: Place,
 }
 
-impl Record<'_> {
-    /// Tells this record from any that the key had before or gets later.
+impl<'a> Record<'a> {
+    /// Whether it is a new key's, and is yet to be published.
+    pub(crate) fn is_vacant(self) -> bool {
+        !self.found.is_live() && !self.is_blank()
+    }
+
+    /// Whether it stands in for a record that the key does not have.
+    pub(crate) fn is_blank(self) -> bool {
+        self.found == Header::default()
+    }
+
+    #[inline]
+    pub(crate) fn has_exceptions(self) -> bool {
+        self.found.0 & Header::EXCEPTIONS != 0
+    }
+
+    /// Whether it is a stored key's, and that key follows its plan.
     #[inline(always)]
-    pub(crate) fn identity(self) -> Header {
-        self.found
+    pub(crate) fn is_ordinary(self) -> bool {
+        self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
     }
 
     /// The same record, with its words counted from `first`.
     #[inline(always)]
-    pub(crate) fn starting_at(self, first: usize) -> Self {
+    pub(super) fn starting_at(self, first: usize) -> Self {
         Self { words: self.words.get(first..).unwrap_or_default(), ..self }
     }
 
-    /// Whether the words that were read before this call are the key's.
+    /// A word, which is another key's unless the record `is_unchanged` after it is loaded.
     #[inline(always)]
-    pub(crate) fn is_unchanged(self) -> bool {
-        // Acquire: pairs with the Release in `Table::insert`.
-        Header(self.header.load(Acquire)) == self.found
+    pub(crate) fn word(self, index: usize) -> Option<&'a Word> {
+        self.words.get(index)
     }
 
-    /// The word, unless there is none or anything has happened to the record.
+    /// Whether the words that were read before this call are the key's, and may be swapped.
     #[inline(always)]
-    pub(super) fn try_load(self, index: usize) -> Option<u128> {
-        // Acquire: pairs with the SeqCst in `swap`. After a reclaimer's bump, or a new key's first
-        // value, the header is then seen as closing or later.
-        let word = self.words.get(index)?.load(Acquire);
-        self.is_unchanged().then_some(word)
+    pub(crate) fn is_unchanged(self) -> bool {
+        // Acquire: pairs with the Release in `Table::publish`. A word that a reclaimer has bumped,
+        // or a new key emptied, was written after the header changed.
+        Header(self.header.load(Acquire)).is_same(self.found)
     }
 
     #[inline]
     pub(crate) fn load(self, index: usize) -> Result<u128, Gone> {
         loop {
-            if let Some(word) = self.try_load(index) {
+            let word = self.words[index].load();
+            if self.is_unchanged() {
                 return Ok(word);
             }
-            self.reopen(index)?;
+            self.revive()?;
         }
     }
 
@@ -101,26 +140,45 @@ impl Record<'_> {
         Ok([self.load(0)?, self.load(1)?])
     }
 
+    /// Takes the record back from a reclaimer who has not finished with it.
     #[cold]
-    fn reopen(self, index: usize) -> Result<(), Gone> {
-        assert!(index < self.words.len(), "a column lies inside its record");
-        // AcqRel: pairs with the swaps in `Table::close`, which this one makes fail or loses to.
-        match self.header.compare_exchange(self.found.closing().0, self.found.0, AcqRel, Acquire) {
-            Err(header) if Header(header) != self.found => Err(Gone),
-            _ => Ok(()),
-        }
+    pub(crate) fn revive(self) -> Result<(), Gone> {
+        self.change_header(|header| header)
+    }
+
+    /// Sends the key's requests past its exceptions. Store the exception first.
+    pub(super) fn flag_exceptions(self) -> Result<(), Gone> {
+        self.change_header(|Header(header)| {
+            let flagged = (header | Header::EXCEPTIONS).wrapping_add(Header::ONE_EXCEPTION);
+            Header(header & !Header::EXCEPTION_BITS | flagged & Header::EXCEPTION_BITS)
+        })
+    }
+
+    /// Lowers the flag, unless it was raised again since the record was found.
+    pub(super) fn unflag_exceptions(self) {
+        let unflagged = self.found.0 & !Header::EXCEPTIONS;
+        // AcqRel: as in `change_header`.
+        _ = self.header.compare_exchange(self.found.0, unflagged, AcqRel, Acquire);
+    }
+
+    fn change_header(self, change: impl Fn(Header) -> Header) -> Result<(), Gone> {
+        let next = |header: u64| {
+            let header = Header(header).revived();
+            header.is_same(self.found).then(|| change(header).0)
+        };
+        // AcqRel: pairs with the swaps in `Table::kill`, which this one makes fail or loses to, and
+        // publishes an exception to the Acquire in `Table::matching`.
+        self.header.fetch_update(AcqRel, Acquire, next).map(drop).map_err(|_| Gone)
     }
 
     /// Replaces `old`, which `load` gave.
-    #[inline(always)]
+    #[inline]
     pub(super) fn swap(self, index: usize, old: u128, new: u128) -> bool {
-        // SeqCst: releases to the Acquire in `try_load`, and comes before the SeqCst load in
-        // `Signal::freed`, so that a permit cannot return unseen by a waiter.
-        self.words[index].compare_exchange(old, new, SeqCst, Acquire).is_ok()
+        self.words[index].swap(old, new)
     }
 
     /// Commits a pure step on one word, and returns what the step did beside the new word.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_update<T, E: From<Gone>>(
         self,
         index: usize,
@@ -137,11 +195,21 @@ impl Record<'_> {
         }
     }
 
+    #[inline]
     pub(crate) fn update(
         self,
         index: usize,
         mut step: impl FnMut(u128) -> u128,
     ) -> Result<(), Gone> {
         self.try_update(index, |word| Ok((step(word), ())))
+    }
+
+    /// Commits a charge of the limit whose words begin at `first`, unless another thread came between.
+    #[inline(always)]
+    pub(crate) fn commit(self, first: usize, swap: &Swap) -> bool {
+        self.word(first + swap.side).is_some_and(|word| match swap.is_low {
+            true => word.swap_low(swap.old, swap.new),
+            false => word.swap(swap.old, swap.new),
+        })
     }
 }

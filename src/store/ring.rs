@@ -4,10 +4,10 @@
 //! next too. So a thread that slept can always tell that a slot is no longer the one it wanted.
 
 use super::arena::{Arena, FreeList, Place};
-use super::index::Full;
+use super::stop::Full;
 use crate::algorithm::sliding_log::Entry;
 use crate::bounds::MAX_TIME;
-use crate::sync::{Acquire, AtomicU64, AtomicU128, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, Word};
 
 /// A ring of class `c` has 2^c slots.
 const MIN_CLASS: u32 = 2;
@@ -98,7 +98,7 @@ impl RingId {
 
 #[repr(C, align(16))]
 struct Head {
-    extent: AtomicU128,
+    extent: Word,
     link: AtomicU64,
 }
 
@@ -106,7 +106,7 @@ struct Head {
 pub(super) struct Ring<'a> {
     pub(super) id: RingId,
     head: &'a Head,
-    slots: &'a [AtomicU128],
+    slots: &'a [Word],
 }
 
 impl Ring<'_> {
@@ -114,25 +114,22 @@ impl Ring<'_> {
         self.slots.len() as u32
     }
 
-    fn word_at(&self, position: u32) -> &AtomicU128 {
+    fn word_at(&self, position: u32) -> &Word {
         &self.slots[position as usize & (self.slots.len() - 1)]
     }
 
     pub(super) fn extent(self) -> Extent {
-        // Acquire: pairs with the swap in `set_extent` and the Release in `fill`, so that slots
-        // read after it are at least as new.
-        Extent::of(self.head.extent.load(Acquire))
+        // Slots that are read after it are at least as new.
+        Extent::of(self.head.extent.load())
     }
 
     pub(super) fn set_extent(self, old: Extent, new: Extent) -> bool {
-        // SeqCst: releases to the Acquire in `extent`, and is ordered like `Record::swap`.
-        self.head.extent.compare_exchange(old.word(), new.word(), SeqCst, Relaxed).is_ok()
+        self.head.extent.swap(old.word(), new.word())
     }
 
     /// Whatever is in the slot of `position` now.
     pub(super) fn slot(self, position: u32) -> Slot {
-        // Acquire: pairs with the swap in `swap` and the Release in `fill`.
-        Slot::of(self.word_at(position).load(Acquire))
+        Slot::of(self.word_at(position).load())
     }
 
     /// The slot of `position`, unless the ring has moved past it.
@@ -141,8 +138,7 @@ impl Ring<'_> {
     }
 
     pub(super) fn swap(self, old: Slot, new: Slot) -> bool {
-        // SeqCst: releases to the Acquire in `slot`, and is ordered like `Record::swap`.
-        self.word_at(new.position).compare_exchange(old.word(), new.word(), SeqCst, Relaxed).is_ok()
+        self.word_at(new.position).swap(old.word(), new.word())
     }
 
     /// Fixes the units of the entry at `position` for good, and returns it.
@@ -175,11 +171,10 @@ impl Ring<'_> {
                     Slot { entry, position, frozen: false }
                 },
             );
-            // Release, here and below: pair with the Acquire loads in `slot` and `extent`. A reader
-            // of the last owner then also sees that its record has let go of the ring.
-            self.word_at(position).store(slot.word(), Release);
+            // A reader of the last owner who sees this also sees that its record has let go.
+            self.word_at(position).store(slot.word());
         }
-        self.head.extent.store(extent.word(), Release);
+        self.head.extent.store(extent.word());
     }
 }
 
@@ -190,7 +185,7 @@ pub(crate) struct Rings {
 }
 
 fn ring_bytes(class: u32) -> usize {
-    size_of::<Head>() + (size_of::<AtomicU128>() << class)
+    size_of::<Head>() + (size_of::<Word>() << class)
 }
 
 impl Rings {
@@ -233,9 +228,9 @@ impl Rings {
                 let head = start.cast::<Head>();
                 // SAFETY: the piece has room for this, is aligned to 16, and no other thread has it.
                 unsafe {
-                    head.write(Head { extent: AtomicU128::new(0), link: AtomicU64::new(0) });
+                    head.write(Head { extent: Word::new(0), link: AtomicU64::new(0) });
                     (0..1 << class)
-                        .for_each(|index| head.add(1).cast().add(index).write(AtomicU128::new(0)));
+                        .for_each(|index| head.add(1).cast().add(index).write(Word::new(0)));
                 }
                 place = Some(carved);
             });

@@ -1,15 +1,15 @@
 //! A column's words as values that outlast this process, its clock and this build's layouts.
 
-use super::Store;
-use super::claim::Stop;
 use super::column::{Column, Format};
-use super::record::{Gone, Record};
+use super::keyed::Store;
+use super::record::Record;
+use super::stop::{Gone, Stop};
 use crate::algorithm::assignment::Assignment;
 use crate::algorithm::count::Count;
 use crate::algorithm::gcra::{self, Level};
 use crate::algorithm::overrides::Override;
 use crate::algorithm::window::{Schedule, Tally};
-use crate::algorithm::{Now, interval, sliding_counter};
+use crate::algorithm::{Now, anchor, closing, first_request, interval, sliding_counter};
 use crate::clock::Timer;
 
 /// Every time here is a wall time, in nanoseconds since the Unix epoch.
@@ -35,6 +35,11 @@ pub(crate) enum Saved {
     },
     Assignment(Assignment),
     Override(Override),
+    /// In seconds.
+    Anchor(u64),
+    Closed {
+        until: u64,
+    },
 }
 
 /// An `end` of 0 is no window.
@@ -51,21 +56,49 @@ impl SavedWindow {
         Self { end: end * step, count, sealed, mark }
     }
 
-    fn replacing(self, word: u128, end: u64, now: Now) -> u128 {
+    fn replacing(self, word: u128, end: u64, era: u16) -> u128 {
         Tally {
             count: self.count,
             sealed: self.sealed,
             mark: self.mark,
-            ..Tally::of(word).reopened(end, now.era)
+            ..Tally::of(word).reopened(end, era)
         }
         .word()
     }
 }
 
-/// The latest end that a restored window may have. One that lies further ahead was written by a
-/// clock that was wrong, and must neither lock its key out nor be forgiven.
-fn latest_end(schedule: &Schedule, now: Now) -> u64 {
-    schedule.end_after(schedule.end_after(now.wall) * schedule.step())
+/// The time of a restore, beside that of the save.
+#[derive(Clone, Copy)]
+pub(crate) struct Restoring {
+    pub(crate) now: Now,
+    pub(crate) saved_at: u64,
+}
+
+impl Restoring {
+    /// A clock that is behind the save counts as one that stood still.
+    fn wall(self) -> u64 {
+        self.now.wall.max(self.saved_at)
+    }
+
+    /// Nanoseconds until a saved wall time.
+    pub(crate) fn until(self, wall: u64) -> u64 {
+        wall.saturating_sub(self.wall())
+    }
+
+    /// The end, in steps, and the era of a window that was saved with this `end`.
+    ///
+    /// If the clock is behind the save, either may be the wrong one. That is a step back like any
+    /// other: the window holds for one length, and to its end if the clock is corrected by then.
+    /// A window that lay far ahead of its own save is brought in, so that restarts cannot renew it.
+    fn window(self, schedule: &Schedule, end: u64) -> (u64, u16) {
+        let after_next = |wall| schedule.end_after(schedule.end_after(wall) * schedule.step());
+        let (end, Now { wall, era, .. }) = (end.div_ceil(schedule.step()), self.now);
+        if end <= 1 || (end - 1).saturating_mul(schedule.step()) <= wall {
+            return (end, era);
+        }
+        let end = end.min(after_next(self.wall()));
+        (end, if end > after_next(wall) { (era + Now::ERAS - 1) % Now::ERAS } else { era })
+    }
 }
 
 impl Store {
@@ -113,6 +146,16 @@ impl Store {
             Format::Count => {
                 Some(Saved::Held { count: Count::of(word).held, mark: Count::of(word).mark })
             }
+            Format::FirstRequest { .. } => {
+                let first_request::Window { end, count, mark, .. } =
+                    first_request::Window::of(word);
+                let window = SavedWindow { end: wall_at(end), count, sealed: false, mark };
+                Some(Saved::Windows([window, SavedWindow::default()]))
+            }
+            Format::Anchor => anchor::of(word).map(Saved::Anchor),
+            Format::Closing => {
+                Some(Saved::Closed { until: now.wall + closing::left(word, now.elapsed) })
+            }
             Format::Assignment => Some(Saved::Assignment(Assignment::of(word))),
             Format::Override => Some(Saved::Override(Override::of(word))),
             Format::SlidingLog { .. } => None,
@@ -126,9 +169,10 @@ impl Store {
         column: &Column,
         record: Record<'_>,
         saved: &Saved,
-        now: Now,
+        restoring: Restoring,
     ) -> Result<(), Stop> {
-        let age = |wall: u64| now.wall.saturating_sub(wall);
+        let now = restoring.now;
+        let age = |wall: u64| restoring.wall().saturating_sub(wall);
         let set =
             |index: usize, step: &dyn Fn(u128) -> u128| record.update(column.first + index, step);
         match (&column.format, saved) {
@@ -137,21 +181,15 @@ impl Store {
             }
             (Format::Window(schedule) | Format::WindowPair(schedule), Saved::Windows(windows)) => {
                 for (index, window) in windows.iter().enumerate().take(column.format.words()) {
-                    let end = window.end.div_ceil(schedule.step());
-                    let is_ahead = end > 1 && (end - 1).saturating_mul(schedule.step()) > now.wall;
-                    let end = if is_ahead { end.min(latest_end(schedule, now)) } else { end };
-                    set(index, &|word| window.replacing(word, end, now))?;
+                    let (end, era) = restoring.window(schedule, window.end);
+                    set(index, &|word| window.replacing(word, end, era))?;
                 }
             }
             (&Format::SlidingCounter { window }, &Saved::Windows([current, previous])) => {
-                let end = current
-                    .end
-                    .div_ceil(window)
-                    .min(latest_end(&Schedule::every(window), now))
-                    .max(1);
+                let (end, era) = restoring.window(&Schedule::every(window), current.end.max(1));
                 for (saved, end, sealed) in [(current, end, false), (previous, end - 1, true)] {
                     set(sliding_counter::side(end), &|word| {
-                        SavedWindow { sealed, ..saved }.replacing(word, end, now)
+                        SavedWindow { sealed, ..saved }.replacing(word, end, era)
                     })?;
                 }
             }
@@ -170,10 +208,17 @@ impl Store {
             (Format::Count, &Saved::Held { count, mark }) => {
                 set(0, &|word| Count::of(word).holding(count).marked(mark).word())?
             }
+            (
+                &Format::FirstRequest { window },
+                &Saved::Windows([SavedWindow { end, count, mark, .. }, _]),
+            ) => {
+                let end = now.elapsed + restoring.until(end).min(window);
+                set(0, &|word| first_request::Window::of(word).with(end, count, mark).word())?
+            }
+            (Format::Anchor, &Saved::Anchor(at)) => set(0, &|word| anchor::set(word, Some(at)))?,
             (Format::Assignment, Saved::Assignment(assignment)) => {
                 set(0, &|word| assignment.replacing(word))?
             }
-            (Format::Override, Saved::Override(own)) => set(0, &|word| own.replacing(word))?,
             _ => {}
         }
         Ok(())

@@ -4,7 +4,7 @@
 
 use super::arena::Place;
 use super::hash::Hash;
-use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, Relaxed, Release};
+use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, MutexGuard, Relaxed, Release};
 
 /// Tests use tiny shards, which overflow and split all the time.
 pub(super) const GROUPS: usize = if cfg!(ratewell_loom) {
@@ -130,7 +130,14 @@ impl Span {
 pub(super) struct Shard {
     groups: [Group; GROUPS],
     span: AtomicU64,
-    len: Mutex<usize>,
+    counts: Mutex<Counts>,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    len: usize,
+    /// The latest elapsed time at which one of the shard's keys was reclaimed.
+    pub(super) reclaimed_at: u64,
 }
 
 /// An entry, and where it is.
@@ -150,7 +157,7 @@ impl Shard {
         Self {
             groups: std::array::from_fn(group),
             span: AtomicU64::new(span.0),
-            len: Mutex::new(0),
+            counts: Mutex::new(Counts::default()),
         }
     }
 
@@ -200,24 +207,20 @@ impl Shard {
         None
     }
 
-    pub(super) fn lock(&self) -> Locked<'_, impl std::ops::DerefMut<Target = usize>> {
-        Locked { shard: self, len: self.len.lock() }
-    }
-
-    pub(super) fn try_lock(&self) -> Option<Locked<'_, impl std::ops::DerefMut<Target = usize>>> {
-        Some(Locked { shard: self, len: self.len.try_lock()? })
+    pub(super) fn lock(&self) -> Locked<'_> {
+        Locked { shard: self, counts: self.counts.lock() }
     }
 }
 
 /// The right to write a shard.
-pub(super) struct Locked<'a, Guard> {
+pub(super) struct Locked<'a> {
     pub(super) shard: &'a Shard,
-    len: Guard,
+    pub(super) counts: MutexGuard<'a, Counts>,
 }
 
-impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
+impl Locked<'_> {
     pub(super) fn is_full(&self) -> bool {
-        *self.len >= MAX_LEN
+        self.counts.len >= MAX_LEN
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
@@ -241,7 +244,7 @@ impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
                 // Release: pairs with the Acquire in `Group::place`.
                 group.places[slot].store(place.0, Release);
                 group.set_tags(tags.with(slot, hash.tag()));
-                *self.len += 1;
+                self.counts.len += 1;
                 return;
             }
             group.set_tags(Tags(tags.0 + ONE_OVERFLOW));
@@ -255,7 +258,7 @@ impl<Guard: std::ops::DerefMut<Target = usize>> Locked<'_, Guard> {
             let group = &self.shard.groups[passed];
             group.set_tags(Tags(group.tags().0 - ONE_OVERFLOW));
         }
-        *self.len -= 1;
+        self.counts.len -= 1;
     }
 
     /// Moves an entry that overflowed back to its own group, if that has room now.

@@ -5,17 +5,18 @@
 
 use super::arena::{Arena, FreeList, Place};
 use super::hash::{Hash, Hasher};
-use super::index::{Full, Index};
+use super::index::Index;
 use super::record::{Header, Record};
-use super::shard::Shard;
-
+use super::shard::Locked;
+use super::stop::{Full, Stop};
 use crate::key::{KeyBuf, WIDE_WORDS};
-use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, AtomicU128, Relaxed, Release};
-
+use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, Word};
 use crossbeam_utils::CachePadded;
 
 /// Records are carved in batches, so that new keys rarely meet at the arena's lock.
 const BATCH: usize = if cfg!(ratewell_loom) { 1 } else { 32 };
+/// The sweep takes so many neighbours before it jumps.
+const RUN: u32 = if cfg!(ratewell_loom) { 1 } else { 8 };
 
 #[repr(C, align(16))]
 struct Head<const KEY: usize> {
@@ -35,11 +36,11 @@ pub(super) struct Table<const KEY: usize> {
 /// What new keys write, away from what known keys read.
 struct Churn {
     free: FreeList,
-    /// The place after the last record that was carved.
-    end: AtomicU32,
-    /// The next record to consider for reclaiming. Racing sweeps may repeat a few.
-    hand: AtomicU32,
-    /// The elapsed time at which the hand last came round.
+    /// How many records were carved.
+    len: AtomicU32,
+    /// How many steps the sweep has taken. It orders nothing, and nor does the next.
+    swept: AtomicU32,
+    /// The elapsed time at which the sweep last finished a lap.
     lapped_at: AtomicU64,
 }
 
@@ -48,15 +49,15 @@ impl<const KEY: usize> Table<KEY> {
     pub(super) fn new(words: usize, hasher: Hasher) -> Self {
         let churn = Churn {
             free: FreeList::new(),
-            end: AtomicU32::new(0),
-            hand: AtomicU32::new(0),
+            len: AtomicU32::new(0),
+            swept: AtomicU32::new(0),
             lapped_at: AtomicU64::new(0),
         };
         Self { index: Index::new(), records: Arena::new(), hasher, words, churn: churn.into() }
     }
 
     fn stride(&self) -> usize {
-        size_of::<Head<KEY>>() + self.words * size_of::<AtomicU128>()
+        size_of::<Head<KEY>>() + self.words * size_of::<Word>()
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -69,14 +70,14 @@ impl<const KEY: usize> Table<KEY> {
     }
 
     #[inline(always)]
-    pub(super) fn hash(&self, key: &KeyBuf) -> Hash {
+    fn hash(&self, key: &KeyBuf) -> Hash {
         if KEY == 1 { self.hasher.narrow(key) } else { self.hasher.wide(key) }
     }
 
-    /// `place` comes from this table's index, its free list, or below its `end`.
+    /// `place` comes from this table: its index, its free list, one of its records, or below its `len`.
     #[inline(always)]
-    fn at(&self, place: Place) -> (&Head<KEY>, &[AtomicU128]) {
-        // SAFETY: all three hold only places that `carve` has filled, and each is read with an
+    fn at(&self, place: Place) -> (&Head<KEY>, &[Word]) {
+        // SAFETY: all of those hold only places that `carve` has filled, and each is read with an
         // Acquire that follows the filling. Both parts are atomics that live as long as the arena.
         unsafe {
             let head = self.records.address(place).cast::<Head<KEY>>();
@@ -84,7 +85,14 @@ impl<const KEY: usize> Table<KEY> {
         }
     }
 
-    /// The record at `place`, if it is `key`'s and `accept` takes its header.
+    /// The record of this table that was `found` at `place`.
+    #[inline]
+    pub(super) fn record(&self, place: Place, found: Header) -> Record<'_> {
+        let (head, words) = self.at(place);
+        Record { header: &head.header, found, words, place }
+    }
+
+    /// The record at `place`, if it is `key`'s.
     ///
     /// The key may be read halfway through a reuse. Then the header has changed, and every load
     /// from the record says so.
@@ -96,7 +104,7 @@ impl<const KEY: usize> Table<KEY> {
         accept: impl Fn(Header) -> Header,
     ) -> Option<Record<'_>> {
         let (head, words) = self.at(place);
-        // Acquire: pairs with the Release in `insert`, which publishes the key and the words.
+        // Acquire: pairs with the Release in `publish`, which publishes the key and the words.
         let found = accept(Header(head.header.load(Acquire)));
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
         let differences =
@@ -105,44 +113,37 @@ impl<const KEY: usize> Table<KEY> {
             header: &head.header,
             found,
             words,
+            place,
         })
     }
 
-    /// Where the key's record nearly always is, if it has one.
+    /// Looks only where the record nearly always is, so a miss may be wrong.
     #[inline(always)]
-    fn guess(&self, hash: Hash) -> Option<Place> {
-        self.index.shard(hash)?.guess(hash)
-    }
-
-    /// A miss may be wrong.
-    #[inline(always)]
-    pub(super) fn try_find<T>(
-        &self,
-        key: &KeyBuf,
-        hash: Hash,
-        meanwhile: impl FnOnce() -> Option<T>,
-    ) -> Option<(Record<'_>, T)> {
-        let (place, done) = (self.guess(hash)?, meanwhile()?);
-        Some((self.matching(place, key, |header| header)?, done))
+    pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
+        let hash = self.hash(key);
+        self.matching(self.index.shard(hash)?.guess(hash)?, key, |header| header)
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        self.index.search(self.hash(key), |place| self.matching(place, key, Header::reopened))
+        self.index.search(self.hash(key), |place| self.matching(place, key, Header::revived))
     }
 
-    /// Starts loading the index entry of `hash`.
+    /// Starts loading the key's index entry.
     #[inline(always)]
-    pub(super) fn prefetch_entry(&self, hash: Hash) {
+    pub(super) fn prefetch_entry(&self, key: &KeyBuf) {
+        let hash = self.hash(key);
         if let Some(shard) = self.index.shard(hash) {
             prefetch(shard.home(hash));
         }
     }
 
-    /// Starts loading the record of `hash`.
+    /// Starts loading the key's record.
     #[inline(always)]
-    pub(super) fn prefetch_record(&self, hash: Hash) {
-        let first_candidate = |shard: &Shard| shard.search(hash, |entry| Some(entry.place));
-        if let Some(place) = self.index.shard(hash).and_then(first_candidate) {
+    pub(super) fn prefetch_record(&self, key: &KeyBuf) {
+        let hash = self.hash(key);
+        if let Some(place) =
+            self.index.shard(hash).and_then(|shard| shard.search(hash, |entry| Some(entry.place)))
+        {
             let (head, words) = self.at(place);
             prefetch(head);
             words.last().inspect(|word| prefetch(*word));
@@ -150,71 +151,97 @@ impl<const KEY: usize> Table<KEY> {
     }
 
     /// The key and the record at `place`, unless it is dead.
+    #[inline]
     fn entry(&self, place: Place) -> Option<(KeyBuf, Record<'_>)> {
         let (head, words) = self.at(place);
         // Acquire, all three: as in `matching`, with the second header vouching for the key.
-        let found = Header(head.header.load(Acquire)).reopened();
+        let found = Header(head.header.load(Acquire)).revived();
         let mut key = [0; WIDE_WORDS];
         key.iter_mut().zip(&head.key).for_each(|(word, stored)| *word = stored.load(Acquire));
-        let steady = found != Header::DEAD && Header(head.header.load(Acquire)).reopened() == found;
-        steady.then(|| {
-            (KeyBuf::from_words(found.form(), key), Record { header: &head.header, found, words })
-        })
+        let is_steady =
+            found.is_live() && Header(head.header.load(Acquire)).revived().is_same(found);
+        let record = Record { header: &head.header, found, words, place };
+        is_steady.then(|| (KeyBuf::from_words(found.form(), key), record))
     }
 
-    fn end(&self) -> Place {
+    fn len(&self) -> u32 {
         // Acquire: pairs with the Release in `carve`, which publishes the records before it.
-        Place(self.churn.end.load(Acquire))
+        self.churn.len.load(Acquire)
     }
 
-    /// The first key at or after `cursor`, which moves past it. Only this table has moved it.
-    pub(super) fn next_key(&self, cursor: &mut Place) -> Option<(KeyBuf, Record<'_>)> {
-        while *cursor < self.end() {
-            let entry = self.entry(std::mem::replace(cursor, cursor.next(self.stride())));
-            if entry.is_some() {
-                return entry;
+    /// The first key from the record with the number `cursor`, which moves past it.
+    pub(super) fn next_key(&self, cursor: &mut u32) -> Option<(KeyBuf, Record<'_>)> {
+        while *cursor < self.len() {
+            *cursor += 1;
+            if let Some(entry) = self.entry(Place::nth(*cursor - 1, self.stride())) {
+                return Some(entry);
             }
         }
         None
     }
 
-    /// Finds the key's record or makes it. `enrol` gives a new record its generation, or refuses
-    /// it; `blank` empties its words.
-    pub(super) fn insert(
-        &self,
-        key: &KeyBuf,
-        enrol: impl FnOnce() -> Result<u64, Full>,
-        blank: impl FnOnce(Record<'_>),
-    ) -> Result<Record<'_>, Full> {
-        let hash = self.hash(key);
-        // The lock keeps the shard's records alive, so there is always a key to hash.
-        let hash_of = |place| self.entry(place).map_or(hash, |(key, _)| self.hash(&key));
-        let mut locked = self.index.lock_with_room(hash, hash_of)?;
-        if let Some(record) =
-            locked.shard.search(hash, |entry| self.matching(entry.place, key, Header::reopened))
-        {
-            return Ok(record);
-        }
-        let place = self.vacant_place()?;
-        let (head, words) = self.at(place);
-        let generation = enrol().inspect_err(|_| self.churn.free.push(place, &head.key[0]))?;
-        let record =
-            Record { header: &head.header, found: Header::live(generation, key.form()), words };
-        blank(record);
-        // Release, both: pair with the Acquire loads in `matching` and `entry`.
-        head.key.iter().zip(key.words()).for_each(|(stored, &word)| stored.store(word, Release));
-        head.header.store(record.found.0, Release);
-        locked.insert(hash, place);
-        Ok(record)
-    }
-
-    fn vacant_place(&self) -> Result<Place, Full> {
+    /// A dead record for a key of `form`. It is the caller's alone, to `publish` or `free`.
+    #[inline]
+    pub(super) fn take(&self, form: u8) -> Result<Record<'_>, Full> {
         loop {
             if let Some(place) = self.churn.free.pop(|place| &self.at(place).0.key[0]) {
-                return Ok(place);
+                // Relaxed, both: the free list has ordered this after the last owner's death, which
+                // is all that other threads need to see.
+                let header = &self.at(place).0.header;
+                let found = Header(header.load(Relaxed)).next_generation(form);
+                header.store(found.0, Relaxed);
+                return Ok(self.record(place, found));
             }
             self.carve()?;
         }
+    }
+
+    /// `record` is one of this table's, and is dead.
+    pub(super) fn free(&self, record: Record<'_>) {
+        self.churn.free.push(record.place, &self.at(record.place).0.key[0]);
+    }
+
+    /// The key's shard, locked and with room for it, and its record if it has one.
+    fn lock(&self, key: &KeyBuf, hash: Hash) -> Result<(Locked<'_>, Option<Record<'_>>), Full> {
+        // The lock keeps the shard's records alive, so there is always a key to hash.
+        let hash_of = |place| self.entry(place).map_or(hash, |(key, _)| self.hash(&key));
+        let locked = self.index.lock_with_room(hash, hash_of)?;
+        let stored =
+            locked.shard.search(hash, |entry| self.matching(entry.place, key, Header::revived));
+        Ok((locked, stored))
+    }
+
+    /// Like `find`. If there is no record, the key's next `publish` sees all that came before this.
+    pub(super) fn find_in_turn(&self, key: &KeyBuf) -> Result<Option<Record<'_>>, Full> {
+        self.find(key)
+            .map_or_else(|| Ok(self.lock(key, self.hash(key))?.1), |record| Ok(Some(record)))
+    }
+
+    /// Makes a record from `take` the key's, with what was written to it as of the elapsed time
+    /// `now`. It says `Again` if the key has a record, or may have had one since `now`.
+    #[inline]
+    pub(super) fn publish(
+        &self,
+        key: &KeyBuf,
+        record: Record<'_>,
+        now: u64,
+        has_exceptions: impl FnOnce() -> bool,
+    ) -> Result<Header, Stop> {
+        let hash = self.hash(key);
+        let (mut locked, stored) = self.lock(key, hash)?;
+        if stored.is_some() || locked.counts.reclaimed_at > now {
+            return Err(Stop::Again);
+        }
+        if has_exceptions() {
+            record.flag_exceptions()?;
+        }
+        let head = self.at(record.place).0;
+        let live = Header(head.header.load(Relaxed)).live();
+        // Release, both: pair with the Acquire loads in `matching` and `entry`.
+        head.key.iter().zip(key.words()).for_each(|(stored, &word)| stored.store(word, Release));
+        head.header.store(live.0, Release);
+        locked.insert(hash, record.place);
+        Ok(live)
     }
 
     #[cold]
@@ -224,85 +251,77 @@ impl<const KEY: usize> Table<KEY> {
             // SAFETY: the piece is `stride` bytes, aligned to 16, and no other thread has it yet.
             unsafe {
                 head.write(Head {
-                    header: AtomicU64::new(Header::DEAD.0),
+                    header: AtomicU64::new(0),
                     key: std::array::from_fn(|_| AtomicU64::new(0)),
                 });
-                (0..self.words)
-                    .for_each(|index| head.add(1).cast().add(index).write(AtomicU128::new(0)));
+                (0..self.words).for_each(|index| head.add(1).cast().add(index).write(Word::new(0)));
             }
-            // Release: pairs with the Acquire in `end`.
-            self.churn.end.store(place.next(self.stride()).0, Release);
+            // Release: pairs with the Acquire in `len`. The arena's lock makes this the only writer.
+            self.churn.len.store(self.churn.len.load(Relaxed) + 1, Release);
             self.churn.free.push(place, &self.at(place).0.key[0]);
         });
         carved.then_some(()).ok_or(Full)
     }
 
-    /// The elapsed time at which sweeps last came to the end of the records.
+    /// The steps in which the sweep meets every record once.
+    pub(super) fn lap(&self) -> u32 {
+        match self.len() {
+            0 => 0,
+            len => len.div_ceil(RUN).next_power_of_two().saturating_mul(RUN),
+        }
+    }
+
     pub(super) fn lapped_at(&self) -> u64 {
         self.churn.lapped_at.load(Relaxed)
     }
 
-    /// Considers the next `count` records, each once at most, until `enough` are reclaimed, and
-    /// returns how many were. `void` bumps the tags of a record that is still idle, or says no.
-    pub(super) fn sweep(
-        &self,
-        count: usize,
-        enough: usize,
-        now: u64,
-        is_idle: impl Fn(Record<'_>) -> bool,
-        void: impl Fn(Record<'_>) -> bool,
-    ) -> usize {
-        let end = self.end();
-        let wrapped = |place| if place < end { place } else { Place(0) };
-        let start = wrapped(Place(self.churn.hand.load(Relaxed)));
-        let (mut hand, mut reclaimed) = (start, 0);
-        for _ in (0..count).take_while(|_| end != Place(0)) {
-            if let Some((key, record)) = self.entry(hand)
-                && is_idle(record)
-                && self.reclaim(hand, &key, record, &void).is_some()
-            {
-                reclaimed += 1;
-            }
-            hand = wrapped(hand.next(self.stride()));
-            if hand == Place(0) {
-                self.churn.lapped_at.store(now, Relaxed);
-            }
-            if hand == start || reclaimed == enough {
-                break;
-            }
+    /// Takes the sweep's next step, and gives the key that it meets, if any.
+    ///
+    /// Keys that arrived together lie together, and tend to stay or go idle together. So the sweep
+    /// jumps by the golden ratio of the table, and no such group hides the others for long.
+    pub(super) fn sweep(&self, now: u64) -> Option<(KeyBuf, Record<'_>)> {
+        let (lap, len) = (self.lap(), self.len());
+        let step = self.churn.swept.fetch_add(1, Relaxed).checked_rem(lap)?;
+        if step == lap - 1 {
+            self.churn.lapped_at.store(now, Relaxed);
         }
-        self.churn.hand.store(hand.0, Relaxed);
-        reclaimed
+        let runs = u64::from(lap / RUN);
+        let jump = (runs * 0x9e37_79b9) >> 32 | 1;
+        let number = (u64::from(step / RUN) * jump % runs) as u32 * RUN + step % RUN;
+        (number < len).then(|| self.entry(Place::nth(number, self.stride())))?
     }
 
-    fn reclaim(
+    /// Removes an idle key, and returns its dead record for the caller to `free`. `void` bumps the
+    /// tags of a record that is still idle at the elapsed time `now`, or says no.
+    pub(super) fn reclaim(
         &self,
-        place: Place,
         key: &KeyBuf,
         record: Record<'_>,
+        now: u64,
         void: impl Fn(Record<'_>) -> bool,
-    ) -> Option<()> {
+    ) -> Option<Record<'_>> {
         let hash = self.hash(key);
         // The lock makes this the record's only reclaimer, and keeps its key from being inserted.
-        let mut locked = self.index.try_lock(hash)?;
-        let entry = locked.shard.search(hash, |entry| (entry.place == place).then_some(entry))?;
-        Self::close(record, void).then_some(())?;
+        let mut locked = self.index.lock(hash)?;
+        let entry =
+            locked.shard.search(hash, |entry| (entry.place == record.place).then_some(entry))?;
+        Self::kill(record, void).then_some(())?;
         locked.remove(hash, entry);
-        self.churn.free.push(place, &self.at(place).0.key[0]);
-        Some(())
+        locked.counts.reclaimed_at = locked.counts.reclaimed_at.max(now);
+        Some(self.record(record.place, record.found.dead()))
     }
 
-    fn close(record: Record<'_>, void: impl Fn(Record<'_>) -> bool) -> bool {
-        let (live, closing) = (record.found, record.found.closing());
-        // AcqRel: pairs with the swap in `Record::reopen`.
+    fn kill(record: Record<'_>, void: impl Fn(Record<'_>) -> bool) -> bool {
+        let (live, dying) = (record.found, record.found.dying());
+        // AcqRel: pairs with the swap in `Record::change_header`.
         let change = |from: Header, to: Header| {
             record.header.compare_exchange(from.0, to.0, AcqRel, Acquire).is_ok()
         };
-        if !change(live, closing) {
+        if !change(live, dying) {
             return false;
         }
-        let voided = void(Record { found: closing, ..record });
-        change(closing, if voided { Header::DEAD } else { live }) && voided
+        let is_voided = void(Record { found: dying, ..record });
+        change(dying, if is_voided { live.dead() } else { live }) && is_voided
     }
 }
 

@@ -15,7 +15,19 @@ mod modelled;
 #[cfg(ratewell_loom)]
 pub(crate) use modelled::*;
 
-mod direct;
-pub(crate) use direct::Direct;
+#[cfg_attr(
+    all(
+        target_arch = "x86_64",
+        target_pointer_width = "64",
+        not(any(test, miri, ratewell_loom, ratewell_portable))
+    ),
+    path = "x86_64.rs",
+    allow(unsafe_code)
+)]
+#[path = "portable.rs"]
+#[allow(unused_attributes, reason = "the first path counts")]
+mod processor;
+mod word;
+pub(crate) use word::Word;
 
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering;
 
-pub(crate) use super::native::Backoff;
+pub(crate) use super::native::{Backoff, MutexGuard};
 
 /// What a thread is about to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +73,7 @@ macro_rules! stepped {
 stepped! {
     AtomicBool: bool {}
     AtomicPtr<T>: *mut T {}
-    AtomicU32: u32 {}
+    AtomicU32: u32 { fetch_add }
     AtomicU64: u64 { fetch_add }
     AtomicU128: u128 {}
     AtomicUsize: usize { fetch_add, fetch_sub }

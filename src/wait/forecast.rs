@@ -6,12 +6,11 @@
 use super::queues::Demand;
 use crate::algorithm::{Now, Refusal, Rule};
 use crate::bounds::UNLIMITED;
-use crate::clock::Timer;
-use crate::decide::{Charge, CompiledPolicy};
+use crate::decide::{Charge, CompiledPolicy, InForce};
 use crate::denied::Denied;
 use crate::limit::Period;
 use crate::policy::Shape;
-use crate::store::{Claim, Gone, Stop};
+use crate::store::{Gone, State, Stop};
 
 const HOUR: u64 = 3_600_000_000_000;
 
@@ -28,19 +27,19 @@ pub(super) fn soonest(
             |step| {
                 let (requests, cost) = ahead.in_unit(step.unit);
                 let shape = &compiled.terms().limits[step.limit.index].shape;
-                let wait = |claim: Claim<'_>| {
-                    let total = if claim.rule.ignores_cost() {
+                let wait = |InForce { state, .. }: InForce<'_>| {
+                    let total = if state.rule.ignores_cost() {
                         u128::from(requests) + 1
                     } else {
                         cost + u128::from(charge.cost_of(step))
                     };
-                    let wait = time_to_admit(claim, shape, total, now, &compiled.shared.timer)?;
-                    Ok((u64::try_from(wait).unwrap_or(u64::MAX), claim.rule.max()))
+                    let wait = time_to_admit(state, shape, total, now)?;
+                    Ok((u64::try_from(wait).unwrap_or(u64::MAX), state.rule.max()))
                 };
                 let (wait, max) = compiled.inspect(
                     &step.limit,
-                    charge.plan,
-                    charge.key_of(program, step)?,
+                    compiled.account(charge),
+                    charge.key_of(step)?,
                     now,
                     wait,
                 );
@@ -51,18 +50,12 @@ pub(super) fn soonest(
 }
 
 /// Nanoseconds until the limit can have admitted `total` units, in requests of any sizes.
-fn time_to_admit(
-    claim: Claim<'_>,
-    shape: &Shape,
-    total: u128,
-    now: Now,
-    timer: &Timer,
-) -> Result<u128, Gone> {
-    let max = claim.rule.max();
+fn time_to_admit(state: State<'_>, shape: &Shape, total: u128, now: Now) -> Result<u128, Gone> {
+    let max = state.rule.max();
     if matches!(max, 0 | UNLIMITED) {
         return Ok(0);
     }
-    let wait_for = |cost: u128| match (Claim { cost: cost as u64, ..claim }).test(now, timer) {
+    let wait_for = |cost: u128| match state.test(now, cost as u64) {
         Err(Stop::Again) => Err(Gone),
         Err(Stop::Refused(Refusal::After(wait))) => Ok(u128::from(wait)),
         _ => Ok(0),
@@ -74,14 +67,14 @@ fn time_to_admit(
     };
     // What does not fit in this window takes later ones, which hold `each`.
     let in_windows = |fits_now: fn(u64, u64) -> u64, each: u64, length: u64| {
-        let Some(gauge) = claim.gauge(now, timer)? else { return Ok(0) };
+        let Some(gauge) = state.gauge(now)? else { return Ok(0) };
         let later =
             total.saturating_sub(fits_now(gauge.max, gauge.used).into()).div_ceil(each.into());
         Ok(later.checked_sub(1).map_or(0, |whole| {
             whole.saturating_mul(length.into()).saturating_add(gauge.reset.unwrap_or(0).into())
         }))
     };
-    match (claim.rule, shape) {
+    match (state.rule, shape) {
         (Rule::Gcra(gcra), _) => {
             let at_once = total.min(max.into());
             Ok(wait_for(at_once)?.saturating_add(gcra.least_time_to_drain(total - at_once)))

@@ -1,7 +1,7 @@
 //! Who waits behind whom.
 
 use super::bells::Bells;
-use crate::decide::{Charge, CompiledPolicy, Listener, Shared};
+use crate::decide::{Change, Charge, CompiledPolicy, Listener, Shared};
 use crate::denied::Denied;
 use crate::key::KeyBuf;
 use crate::name::NameId;
@@ -77,7 +77,7 @@ impl Demand {
 
 impl LineName {
     pub(super) fn of(compiled: &CompiledPolicy, charge: &Charge) -> Self {
-        Self(compiled.terms().buckets[charge.bucket].name.id(), charge.keys.to_vec())
+        Self(compiled.terms().buckets[charge.bucket].name.id(), charge.keys().collect())
     }
 }
 
@@ -134,7 +134,10 @@ impl Queues {
 }
 
 impl Listener for Queues {
-    fn freed(&self, key: Option<&KeyBuf>) {
-        self.bells.ring(key);
+    fn changed(&self, change: Change<'_>) {
+        self.bells.ring(match change {
+            Change::Limit(_, key) | Change::Account(key) => Some(key),
+            Change::Policy => None,
+        });
     }
 }

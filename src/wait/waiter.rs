@@ -4,7 +4,7 @@ use super::Wait;
 use super::forecast;
 use super::queues::{Demand, LineName, Queues};
 use crate::bounds::MAX_TIME;
-use crate::decide::{Charge, CompiledPolicy, Grant, PolicyRef, Request, Shared};
+use crate::decide::{Charge, CompiledPolicy, Grant, Mode, PolicyRef, Request, Shared};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
 use crate::sync::SeqCst;
@@ -48,7 +48,7 @@ fn can_lift(denied: Denied) -> bool {
 
 /// A wait counts as one decision, however often it has tried.
 fn give_up<'a>(compiled: &CompiledPolicy, charge: &Charge, denied: Denied) -> Answer<'a> {
-    compiled.buckets[charge.bucket].count_denial(denied);
+    compiled.count_denied(charge, denied);
     Err(denied)
 }
 
@@ -68,11 +68,11 @@ impl Waiter {
         };
         // Behind others it only looks, for a denial that no wait would lift.
         let denied = if is_queued(&charge) {
-            compiled.peek_tab(&mut charge).err()
+            compiled.peek(&mut charge).err()
         } else {
-            match compiled.check_uncounted(&mut charge) {
-                Ok(()) => return Break(Ok(Grant::admitted(hold, charge))),
-                Err((denied, _)) => Some(denied),
+            match compiled.check(&mut charge, Mode::default()) {
+                Ok(alerting) => return Break(Ok(Grant::admitted(hold, charge, alerting))),
+                Err(denied) => Some(denied),
             }
         };
         if let Some(denied) = denied.filter(|&denied| !can_lift(denied)) {
@@ -131,9 +131,9 @@ impl Waiter {
         let mut wake_at = if is_first { self.not_before } else { self.deadline };
         if is_first && now >= self.not_before {
             self.listen(&charge, waker);
-            match compiled.check_uncounted(&mut charge) {
-                Ok(()) => return Break(Ok(Grant::admitted(hold, charge))),
-                Err((refused, _)) => denied = refused,
+            match compiled.check(&mut charge, Mode::default()) {
+                Ok(alerting) => return Break(Ok(Grant::admitted(hold, charge, alerting))),
+                Err(refused) => denied = refused,
             }
             queues.lines.lock().get(&self.line).into_iter().for_each(|line| line.denied = denied);
             wake_at = denied.retry_after().map_or(self.deadline, |wait| now + nanos(wait));
@@ -158,7 +158,7 @@ impl Waiter {
     /// A reload can change a request's keys, and a task its waker, so each try listens afresh.
     fn listen(&mut self, charge: &Charge, waker: &Waker) {
         self.stop_listening();
-        self.listening.extend(charge.keys.iter().flatten());
+        self.listening.extend(charge.keys().flatten());
         self.listening
             .iter()
             .for_each(|key| Queues::of(&self.shared).bells.listen(key, self.ticket, waker));

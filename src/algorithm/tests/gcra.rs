@@ -55,10 +55,12 @@ fn a_stale_reading_creates_no_units_and_takes_only_its_own() {
 }
 
 #[test]
-fn the_level_carries_over_to_a_new_rate_from_the_next_charge() {
+fn the_level_carries_over_to_a_new_rate_from_the_next_check() {
     let (word, fast) = (ten().force(0, START, 3), Gcra::new(100, Some(16), 1_000));
     assert_eq!(fast.gauge(word, START), gauge(16, 3, 300));
-    assert_eq!(fast.charge(word, START, 14), Err(Refusal::After(100)));
+    assert_eq!(fast.charge(word, START, 14), Err(Refusal::After(10)));
+    assert_eq!(fast.gauge(fast.rerated(word, START).unwrap(), START), gauge(16, 3, 30));
+    assert_eq!([ten().rerated(word, START), fast.rerated(word, START + 300)], [None; 2]);
     let (word, _) = fast.charge(word, START + 50, 13).unwrap();
     assert_eq!(fast.gauge(word, START + 50), gauge(16, 16, 155));
 }

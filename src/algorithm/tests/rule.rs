@@ -1,117 +1,166 @@
 use super::*;
+use crate::algorithm::boost::{self, Boosted};
 use crate::algorithm::count::Count;
 use crate::algorithm::gcra::Gcra;
-use crate::algorithm::window::{Schedule, Tally};
-use crate::algorithm::*;
+use crate::algorithm::window::{self, Schedule, Tally};
+use crate::algorithm::{Receipt, Refusal, Rule, first_request, interval, sliding_counter};
 use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::limit::Period;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
 
-fn window(max: u64) -> Rule {
-    Rule::Window { schedule: Schedule::every(100), max }
+const LENGTH: u64 = 100;
+/// The clock has stepped back once, long ago.
+const ERAS: &StepsBack = &StepsBack(&[0]);
+
+fn rules(max: u64) -> [Rule; 8] {
+    let boosted = Boosted { schedule: Schedule::every(LENGTH), first: 40, times: 2 };
+    [
+        Rule::Gcra(Gcra::new(max, None, LENGTH)),
+        Rule::Window { schedule: Schedule::every(LENGTH), max },
+        Rule::FirstRequest { window: LENGTH, max },
+        Rule::Boosted { boosted, max },
+        Rule::SlidingCounter { window: LENGTH, max },
+        Rule::Permits { max },
+        Rule::Stock { max },
+        Rule::Interval { every: 9 },
+    ]
 }
 
-#[test]
-fn it_knows_its_max_and_whether_cost_counts() {
-    for (rule, max, ignores_cost) in [
-        (Rule::Gcra(Gcra::new(3, Some(7), 100)), 7, false),
-        (window(5), 5, false),
-        (Rule::Permits { max: 4 }, 4, true),
-        (Rule::Interval { every: 9 }, 1, true),
-    ] {
-        assert_eq!((rule.max(), rule.ignores_cost()), (max, ignores_cost));
+/// A kind's full step: both words after it, and the receipt.
+fn charge(
+    rule: &Rule,
+    mut words: [u128; 2],
+    now: Now,
+    cost: u64,
+) -> Result<([u128; 2], Receipt), Refusal> {
+    let (word, receipt) = match *rule {
+        Rule::Gcra(ref gcra) => gcra.charge(words[0], now.elapsed, cost)?,
+        Rule::Window { ref schedule, max } => {
+            schedule.open(words[0], now, ERAS).charge(max, cost)?
+        }
+        Rule::FirstRequest { window, max } => {
+            first_request::Window::of(words[0]).charge(window, max, now.elapsed, cost)?
+        }
+        Rule::Permits { max } => Count::of(words[0]).charge(max, 1)?,
+        Rule::Stock { max } => Count::of(words[0]).charge(max, cost)?,
+        Rule::Interval { every } => interval::charge(words[0], every, now.elapsed)?,
+        Rule::Boosted { ref boosted, max } => {
+            let split = boosted.view(words, max, now, ERAS).charge(cost)?;
+            words[1] = split.pool.unwrap_or(words[1]);
+            (split.sustained.unwrap_or(words[0]), split.receipt)
+        }
+        Rule::SlidingCounter { window, max } => {
+            let view = sliding_counter::View::new(words, window, now, ERAS);
+            let (current, receipt) = view.charge(max, cost)?;
+            words = [current, view.previous.word()];
+            words.rotate_left(sliding_counter::side(view.current.end));
+            (words[0], receipt)
+        }
+        _ => unreachable!("it has no quick step"),
+    };
+    Ok(([word, words[1]], receipt))
+}
+
+/// What a window's receipt gives back, which is all that its bits are for.
+fn refunded(rule: &Rule, words: [u128; 2], receipt: Receipt, units: u64) -> [u128; 2] {
+    match rule {
+        Rule::Boosted { .. } => {
+            [window::refund(words[0], receipt, units), boost::refund_pool(words[1], receipt, units)]
+        }
+        Rule::Window { .. } | Rule::SlidingCounter { .. } => {
+            words.map(|word| window::refund(word, receipt, units))
+        }
+        _ => [receipt.0; 2],
     }
 }
 
-/// The quick steps give the verdict, word and receipt of the full one.
-fn assert_same(rule: &Rule, word: u128, now: Now, full: impl Fn(u64) -> Result<Charged, Refusal>) {
-    for cost in [1, 2, 3, 4, 5, 6, 1 << 40, u64::MAX] {
-        assert_eq!(rule.try_charge(word, now, cost), full(cost).ok(), "{rule:?} {cost} {now:?}");
-        let verdict = rule.try_test(word, now, cost);
-        assert!(verdict == Some(full(cost).map(drop)) || (verdict, cost) == (None, u64::MAX));
-    }
-}
+proptest! {
+    #![proptest_config(Config { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
-#[test]
-fn the_quick_step_of_gcra_is_the_full_one_while_the_rate_stays() {
-    let (gcra, rule) = (Gcra::new(5, None, 100), Rule::Gcra(Gcra::new(5, None, 100)));
-    let word = gcra.force(tagged(crate::algorithm::gcra::TAG_SHIFT), 1_000, 3);
-    for now in [900, 999, 1_000, 1_019, 1_020, 5_000] {
-        assert_same(&rule, word, at(now), |cost| gcra.charge(word, now, cost));
-        for cost in [1, 2, 3, 4, 5, 6, u64::MAX] {
-            assert_eq!(gcra.try_short(word, now, cost), gcra.charge(word, now, cost).ok());
+    /// The max changes as it goes, and a few readings are stale or from before the step back.
+    #[test]
+    fn a_quick_step_is_the_full_one(
+        history in prop::collection::vec((0..30_u64, 0..40_u64, 0..40_u8, 1..4_u64), 60),
+    ) {
+        for kind in 0..rules(1).len() {
+            let (mut words, mut time, mut quick) = ([0; 2], 1_000, 0);
+            for &(passes, lag, odd, cost) in &history {
+                time += passes / 2;
+                let now = match odd {
+                    0 => at(time),
+                    1..4 => stepped(time - lag, time - lag),
+                    _ => stepped(time, time),
+                };
+                let max = match odd { 4 => 0, 5 => UNLIMITED, 6 => 3, _ if kind > 4 => 40, _ => 12 };
+                let rule = &rules(max)[kind];
+                let full = charge(rule, words, now, cost);
+                if let Some(swap) = rule.try_charge(words[0], || Some(words[1]), max.min(MAX_COUNT), now, cost) {
+                    prop_assert_eq!(swap.old, words[swap.side]);
+                    prop_assert!(!swap.is_low || swap.old >> 64 == swap.new >> 64);
+                    let mut after = words;
+                    after[swap.side] = swap.new;
+                    let undone = |(words, receipt)| (words, refunded(rule, words, receipt, cost));
+                    prop_assert_eq!(Ok(undone((after, swap.receipt))), full.map(undone), "{:?}", rule);
+                    quick += 1;
+                }
+                if let Rule::Gcra(gcra) = rule && let Some(wait) = gcra.try_wait(words[0], now.elapsed, cost) {
+                    prop_assert_eq!(full, Err(Refusal::After(wait)));
+                }
+                words = full.map_or(words, |(words, _)| words);
+            }
+            prop_assert!(quick > 0, "kind {} never took its quick step", kind);
         }
     }
-    for max in [0, 6, UNLIMITED] {
-        let other = Rule::Gcra(Gcra::new(max, None, 100));
-        assert_eq!([0, word].map(|word| other.try_charge(word, at(1_000), 1)), [None; 2]);
-    }
-    let coarse = Gcra::new(1, Some(1 << 49), 1 << 54);
-    assert_eq!(Rule::Gcra(coarse).try_charge(coarse.force(0, 1_000, 1), at(1_000), 1), None);
 }
 
 #[test]
-fn the_short_step_of_gcra_leaves_every_carry_to_the_full_one() {
+fn a_quick_step_stays_within_its_cap() {
+    for rule in &rules(10)[1..7] {
+        // The boost has lapsed.
+        let now = stepped(1_050, 1_050);
+        let words = (0..3).fold([0; 2], |words, _| charge(rule, words, now, 1).unwrap().0);
+        let admits = |cap| rule.try_charge(words[0], || Some(words[1]), cap, now, 1).is_some();
+        assert_eq!([admits(3), admits(4)], [false, true], "{rule:?}");
+    }
+}
+
+#[test]
+fn a_billing_period_with_no_count_is_left_to_the_full_step() {
+    let rule = Rule::Billing { schedule: Schedule::calendar(Period::Day, None), max: 5 };
+    let admits = |count| {
+        rule.try_charge(Tally { end: 9, count, ..Tally::default() }.word(), || None, 5, at(0), 1)
+            .is_some()
+    };
+    assert_eq!([admits(0), admits(1)], [false, true]);
+}
+
+#[test]
+fn it_knows_its_max_and_what_it_can_ever_admit() {
+    let facts = |rule: &Rule| {
+        (rule.max(), rule.ignores_cost(), (1..20).filter(|&cost| rule.can_ever_admit(cost)).count())
+    };
+    let [rate, _, _, boosted, _, permits, _, interval] = rules(4);
+    assert_eq!(
+        [rate, boosted, permits, interval].each_ref().map(facts),
+        [(4, false, 4), (4, false, 8), (4, true, 19), (1, true, 19)]
+    );
+    assert!(rules(0)[..7].iter().all(|rule| !rule.can_ever_admit(1)));
+}
+
+#[test]
+fn the_quick_step_of_gcra_leaves_every_carry_to_the_full_one() {
     // A unit is 2^32 ticks and a nanosecond 2^16, so the low half runs over at this time.
     let (gcra, edge) = (Gcra::new(1 << 16, Some(4 << 16), 1 << 32), 3 << 48);
-    assert!(gcra.is_short() && !Gcra::new(1, Some(1 << 31), 1 << 32).is_short());
-    let step = |charged_at, now, cost| {
+    let step = |gcra: Gcra, charged_at, now, cost| {
         let word = gcra.force(tagged(crate::algorithm::gcra::TAG_SHIFT), charged_at, 1);
-        gcra.try_short(word, now, cost).map(|short| Ok(short) == gcra.charge(word, now, cost))
+        gcra.try_charge(word, now, cost).map(|short| Ok(short) == gcra.charge(word, now, cost))
     };
     let early = edge - (3 << 16);
-    assert_eq!([step(early, early, 1), step(edge, edge, 1)], [Some(true); 2]);
-    assert_eq!([step(early, early, 2), step(early, edge, 1), step(edge, early, 1)], [None; 3]);
-}
-
-#[test]
-fn halves_from_either_side_of_a_carry_are_declined_unless_the_carry_is_near() {
-    // As above, and a burst drains in 2^34 ns.
-    let (gcra, edge, burst) = (Gcra::new(1 << 16, Some(4 << 16), 1 << 32), 3 << 48, 1 << 34);
-    let charged_at = edge - burst / 2;
-    let [before, after] = [1, 4 << 16].map(|units| gcra.force(0, charged_at, units));
-    let next_edge = edge + (1 << 48);
-    for (low, high) in [(before, after), (after, before)] {
-        let torn = high >> 64 << 64 | u128::from(low as u64);
-        let times = [
-            charged_at,
-            edge - 1,
-            edge,
-            edge + burst,
-            next_edge - 2 * burst - 1,
-            next_edge - burst,
-        ];
-        let admits = times.map(|now| gcra.try_short(torn, now, 1).is_some());
-        assert!(admits.contains(&true));
-        assert!(times.iter().zip(admits).all(|(&now, admits)| !admits || gcra.is_near_carry(now)));
-    }
-    assert_eq!([1, 0].map(|early| gcra.is_near_carry(edge - 2 * burst - early)), [false, true]);
-}
-
-#[test]
-fn the_quick_step_of_a_window_is_the_full_one_while_the_window_stays() {
-    let schedule = Schedule::every(100);
-    // The window that this opens has the highest tag.
-    let empty = Tally { tag: (1 << 17) - 2, ..Tally::default() }.word();
-    let (word, _) = schedule.open(empty, stepped(0, 1_050), STEADY).charge(5, 3).unwrap();
-    for now in [stepped(0, 900), stepped(0, 1_099)] {
-        let full = |cost| schedule.open(word, now, STEADY).charge(5, cost);
-        assert_same(&window(5), word, now, |cost| {
-            full(cost).map(|(next, _)| (next, Receipt(next)))
-        });
-    }
-    for now in [stepped(0, 1_100), stepped(0, 1_101), at(1_050)] {
-        assert_eq!(
-            (window(5).try_charge(word, now, 1), window(5).try_test(word, now, 1)),
-            (None, None)
-        );
-    }
-    assert_eq!(window(UNLIMITED).try_charge(word, stepped(0, 1_050), MAX_COUNT - 2), None);
-}
-
-#[test]
-fn the_quick_step_of_permits_takes_one_and_that_of_stock_the_cost() {
-    for held in 0..4 {
-        let count = Count::of(tagged(crate::algorithm::count::TAG_SHIFT)).holding(held);
-        assert_same(&Rule::Permits { max: 2 }, count.word(), at(0), |_| count.charge(2, 1));
-        assert_same(&Rule::Stock { max: 5 }, count.word(), at(0), |cost| count.charge(5, cost));
-    }
+    assert_eq!([step(gcra, early, early, 1), step(gcra, edge, edge, 1)], [Some(true); 2]);
+    assert_eq!(
+        [step(gcra, early, early, 2), step(gcra, early, edge, 1), step(gcra, edge, early, 1)],
+        [None; 3]
+    );
+    assert_eq!(step(Gcra::new(1, Some(1 << 31), 1 << 32), 1_000, 1_000, 1), None);
 }

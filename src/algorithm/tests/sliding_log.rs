@@ -36,5 +36,7 @@ fn a_stale_reading_counts_as_the_newest_entrys() {
 
 #[test]
 fn a_sum_that_a_refund_has_yet_to_lower_waits_no_longer_than_the_log() {
-    assert_eq!(View { sum: 9, ..log(1_050) }.admit(6, 6), Err(Refusal::After(70)));
+    assert_eq!(View { sum: 9, ..log(1_050) }.admit(6, 6), Err(Refusal::After(60)));
+    assert_eq!(View { sum: 11, ..log(1_050) }.admit(6, 1), Ok(()));
+    assert_eq!(View { sum: 7, ..log(1_050) }.admit(6, 2), Err(Refusal::After(60)));
 }

@@ -1,12 +1,13 @@
 //! What the layer asks of whatever decides.
 
 use super::{Caller, SharedGrant};
-use crate::decide::{Charge, Ending, Grant, Holding, PolicyRef, Settlement, Usage};
+use crate::decide::{Ending, Grant, PolicyRef, Settlement};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::limiter::Limiter;
 use crate::policy::Policy;
+use crate::report::Usage;
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::time::Duration;
@@ -55,7 +56,7 @@ pub(crate) trait Held: Send + 'static {
     fn time_left(&self) -> Option<Duration>;
 }
 
-impl Held for Holding<'static, Box<Charge>> {
+impl Held for Grant<'static> {
     fn usage(&self) -> Usage {
         self.usage()
     }
@@ -73,19 +74,15 @@ impl Held for Holding<'static, Box<Charge>> {
     }
 }
 
-/// It takes the answer in place, since a grant is large.
-#[inline(always)]
+#[inline]
 fn decided(
-    answer: &mut Result<Grant<'_>, Denied>,
+    answer: Result<Grant<'_>, Denied>,
     voice: Voice,
     usage: impl FnOnce() -> Usage,
 ) -> Decision {
     Decision::Now(match answer {
-        Ok(grant) => Ok(match (!voice.shares_grant).then(|| grant.0.stub()).flatten() {
-            Some(stub) => Admitted::Final(stub, voice.request_id),
-            None => Admitted::Shared(SharedGrant::new(grant.0.take::<Box<Charge>>(), voice)),
-        }),
-        Err(denied) => Err((*denied, usage())),
+        Ok(grant) => Ok(Admitted::Shared(SharedGrant::new(grant.into_owned(), voice))),
+        Err(denied) => Err((denied, usage())),
     })
 }
 
@@ -94,7 +91,7 @@ impl Backend for Engine {}
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
         caller.with_request(method, path, |request| {
-            decided(&mut self.check(request), voice, || self.usage_for(request))
+            decided(self.check(request), voice, || self.usage_for(request))
         })
     }
 
@@ -107,14 +104,16 @@ impl Backend for Limiter {}
 
 impl Decide for Limiter {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let mut answer = match caller.key_and_cost() {
+        let answer = match caller.key_and_cost() {
             Some((key, cost)) => self.check_n(key, cost),
             // Global limits need no key, and the others say that it is missing.
             None => caller.with_request(method, path, |request| {
-                Grant::check(PolicyRef::Borrowed(&self.compiled), request)
+                Grant::check(PolicyRef::Borrowed(&self.compiled), |compiled, charge| {
+                    compiled.open(request, charge)
+                })
             }),
         };
-        decided(&mut answer, voice, || {
+        decided(answer, voice, || {
             caller.with_request(method, path, |request| self.compiled.usage_for(request))
         })
     }

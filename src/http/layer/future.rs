@@ -67,9 +67,6 @@ impl<S: Service<Request<B>>, B> Stage<S, B> {
                 let response = grant.guard(|| service.call(request));
                 Self::Serving { response, admitted: Some(Admitted::Shared(grant)) }
             }
-            Ok(admitted) => {
-                Self::Serving { response: service.call(request), admitted: Some(admitted) }
-            }
             Err((denied, usage)) => {
                 let fault = settings.fault_behind(&denied, &usage);
                 let denial = || Some(settings.voice(request.headers()).denial(&denied, &usage));

@@ -1,11 +1,12 @@
 //! The grant that a request's handler and its response share.
 
 use super::backend::Held;
-use crate::decide::{Ending, Settlement, Stub, Unit, Usage, UsageRef};
+use crate::decide::{Ending, Settlement, Unit};
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::http::outcome::Outcome;
 use crate::http::response::Refusals;
+use crate::report::{Usage, UsageRef};
 use crate::sync::Mutex;
 use http::{HeaderMap, HeaderValue, Response};
 use smallvec::SmallVec;
@@ -36,9 +37,6 @@ pub struct SharedGrant(Arc<Shared<dyn Held>>);
 /// What the layer keeps of a request that it admitted.
 pub(crate) enum Admitted {
     Shared(SharedGrant),
-    /// Nothing that becomes of the request can change its charges, so only its headers are left.
-    /// They may quote its id.
-    Final(Stub, Option<HeaderValue>),
 }
 
 struct Shared<G: ?Sized> {
@@ -72,9 +70,6 @@ impl Admitted {
         };
         match self {
             Self::Shared(grant) => add(grant.usage().borrowed(), &grant.0.voice.request_id),
-            Self::Final(stub, request_id) => {
-                stub.with_standing(|standing| add(standing, request_id))
-            }
         }
     }
 }

@@ -18,9 +18,10 @@ pub use service::RateLimit;
 pub use source::Source;
 
 use super::response::Refusals;
-use crate::decide::{Subject, Usage};
+use crate::decide::Subject;
 use crate::denied::{Denied, Reason};
 use crate::error::Error;
+use crate::report::Usage;
 use backend::Decide;
 use grant::Voice;
 use http::request::Parts;

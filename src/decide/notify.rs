@@ -1,0 +1,111 @@
+//! What follows a decision: its count, its event and its alerts. None of it is in the retry loop.
+
+use super::alert::Alert;
+use super::charge::{Charge, bits};
+use super::compiled::{CompiledLimit, CompiledPolicy, Step};
+use super::in_force::Account;
+use crate::algorithm::Now;
+use crate::denied::Denied;
+use crate::events::{self, Topic};
+use crate::key::KeyBuf;
+use crate::status::{Gauge, Status};
+
+impl CompiledPolicy {
+    #[inline]
+    pub(crate) fn count_admitted(&self, charge: &Charge) {
+        if let Some(counters) = &self.buckets[charge.bucket].counters {
+            counters.admitted();
+        }
+        if charge.shadowed != 0 {
+            self.count_shadow_denials(charge);
+        }
+    }
+
+    #[cold]
+    fn count_shadow_denials(&self, charge: &Charge) {
+        let bucket = &self.buckets[charge.bucket];
+        if let Some(counters) = &bucket.counters {
+            counters.shadow_denied(bits(charge.shadowed));
+        }
+        for step in bits(charge.shadowed).map(|index| &bucket.steps[index]) {
+            events::shadow_denied(|| self.topic(charge, Some(step)));
+        }
+    }
+
+    /// A denial is counted apart from its check, since a caller who waits checks many times.
+    pub(crate) fn count_denied(&self, charge: &Charge, denied: Denied) {
+        let bucket = &self.buckets[charge.bucket];
+        let index = || bucket.steps.iter().position(|step| Some(step.name) == denied.name());
+        if let Some(counters) = &bucket.counters {
+            counters.denied(index());
+        }
+        events::denied(denied, || self.topic(charge, index().map(|index| &bucket.steps[index])));
+    }
+
+    pub(super) fn count_table_full(&self, charge: &Charge) {
+        if let Some(counters) = &self.buckets[charge.bucket].counters {
+            counters.table_full();
+        }
+        events::table_full(|| self.topic(charge, None));
+    }
+
+    fn topic(&self, charge: &Charge, step: Option<&Step>) -> Topic {
+        let shown =
+            |step: &Step| Some(self.shown(self.spec(&step.limit).subject, *charge.key_of(step)?));
+        Topic {
+            bucket: self.terms().buckets[charge.bucket].name,
+            plan: self.terms().plans[charge.plan],
+            limit: step.map(|step| step.name),
+            key: step.and_then(shown),
+        }
+    }
+
+    /// Follows a change to these steps' usage. The callback may panic, so a grant must own the
+    /// charge by now, and all else must be done.
+    #[inline]
+    pub(crate) fn send_alerts(&self, charge: &Charge, steps: u64) {
+        if steps != 0 && self.shared.options.alerts.is_some() {
+            let (bucket, account) = (&self.buckets[charge.bucket], self.account(charge));
+            for step in bits(steps).map(|index| &bucket.steps[index]) {
+                charge.key_of(step).inspect(|key| self.review(&step.limit, account, key));
+            }
+        }
+    }
+
+    /// Sends the alerts that are due to one key in one limit, and rearms those of stock.
+    pub(super) fn review(&self, limit: &CompiledLimit, account: Account, key: &KeyBuf) {
+        let (Some(alerts), Some(location)) = (&self.shared.options.alerts, &limit.location) else {
+            return;
+        };
+        let Some(record) = location.store.find(key) else { return };
+        let now = self.shared.timer.now();
+        let marked = self.in_force(limit, account, (key, record), now, |in_force| {
+            in_force.state.mark(now, |gauge| alerts.passed(gauge))
+        });
+        let Ok(Some((due, gauge))) = marked else { return };
+        for &percent in due.filter_map(|mark| alerts.percents.get(usize::from(mark))) {
+            let key = self.shown(self.spec(limit).subject, *key);
+            (alerts.notify)(&Alert { key, percent, status: self.status(limit, gauge, 0, now) });
+        }
+    }
+
+    /// The status of a limit that is closed for so many nanoseconds more, or 0.
+    #[inline]
+    pub(crate) fn status(
+        &self,
+        limit: &CompiledLimit,
+        gauge: Gauge,
+        closed_for: u64,
+        now: Now,
+    ) -> Status {
+        let spec = self.spec(limit);
+        Status {
+            name: spec.name,
+            kind: spec.shape.kind(),
+            index: limit.index,
+            gauge: Gauge { reset: gauge.reset.map(|reset| reset.max(closed_for)), ..gauge },
+            closed: closed_for > 0,
+            wall: now.wall,
+        }
+    }
+}

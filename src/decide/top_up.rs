@@ -1,0 +1,84 @@
+//! Charging more to a live grant: another check, whose charges join the grant's.
+
+use super::charge::{Charge, Part, TopUps, bits};
+use super::check::Mode;
+use super::compiled::{CompiledPolicy, Step};
+use super::request::Unit;
+use crate::algorithm::{Refusal, Rule};
+use crate::bounds::WINDOW;
+use crate::denied::Denied;
+use crate::name::NameId;
+
+impl CompiledPolicy {
+    /// Returns the steps for `send_alerts`, as `check` does.
+    pub(super) fn top_up(&self, charge: &mut Charge, costs: &[(Unit, u64)]) -> Result<u64, Denied> {
+        let bucket = &self.buckets[charge.bucket];
+        let mut more = Charge::default();
+        more.make_room(bucket, costs.len() + 1);
+        (more.bucket, more.named_plan, more.anchor) =
+            (charge.bucket, Some(charge.plan), charge.anchor);
+        more.keys.extend_from_slice(&charge.keys);
+        more.costs.set(NameId::REQUESTS, 0);
+        costs.iter().for_each(|&(unit, cost)| more.costs.set(unit.0, cost));
+
+        let (mut skipped, mut shadowed) = (0, 0);
+        for (index, step) in
+            bucket.steps.iter().enumerate().filter(|(_, step)| more.cost_of(step) > 0)
+        {
+            match step.rules[charge.plan].rule {
+                // A size is of the whole request.
+                Rule::Size { max }
+                    if charge.cost_of(step).saturating_add(more.cost_of(step)) > max =>
+                {
+                    if !step.shadow {
+                        return Err(Denied::refused(step.name, max, Refusal::Never));
+                    }
+                    shadowed |= 1 << index;
+                }
+                // A request takes one permit and one interval, however much it comes to cost.
+                ref rule => {
+                    skipped |= u64::from(rule.ignores_cost() && charge.cost_of(step) > 0) << index
+                }
+            }
+        }
+        let alerting = self.decide(&mut more, Mode { skipped, ..Mode::default() })?;
+
+        let mut top_ups = charge.top_ups.take().unwrap_or_default();
+        for index in bits(more.charged) {
+            let (step, bit) = (&bucket.steps[index], 1 << index);
+            if charge.charged & bit == 0 {
+                top_ups.parts.retain(|part| part.step != index);
+            } else if top_ups.steps & bit == 0 {
+                top_ups.parts.push(charge.part(index, step));
+            }
+            top_ups.steps |= bit;
+            self.add_part(&mut top_ups, step, charge.plan, more.part(index, step));
+        }
+        charge.top_ups = Some(top_ups);
+        charge.charged |= more.charged;
+        charge.shadowed |= more.shadowed | shadowed;
+        more.costs.iter().for_each(|(unit, cost)| {
+            charge.costs.set(unit, charge.costs.of(unit).saturating_add(cost))
+        });
+        Ok(alerting)
+    }
+
+    /// A stream of any length keeps only the parts that a refund can still reach.
+    fn add_part(&self, TopUps { parts, .. }: &mut TopUps, step: &Step, plan: usize, new: Part) {
+        if let Some(last) = parts.iter_mut().rfind(|part| part.step == new.step)
+            && let Some(receipt) = step.rules[plan].rule.merged(last.receipt, new.receipt)
+            && last.record == new.record
+        {
+            *last = Part { receipt, units: last.units.saturating_add(new.units), ..new };
+            return;
+        }
+        if parts.len() == parts.capacity() {
+            // A sliding counter weighs a charge for up to two windows.
+            let window =
+                self.spec(&step.limit).shape.window().unwrap_or(WINDOW.end().as_nanos() as u64);
+            parts.retain(|part| part.step != new.step || part.at + 2 * window > new.at);
+            parts.reserve(parts.len());
+        }
+        parts.push(new);
+    }
+}

@@ -1,0 +1,87 @@
+//! A limiter's check: by the short cut where that applies, and else the general way.
+
+use super::Limiter;
+use crate::decide::{Grant, PolicyRef, ShortCut};
+use crate::denied::Denied;
+use crate::key::{Key, KeyBuf};
+use arrayvec::ArrayVec;
+
+type Answer<'a> = Result<Grant<'a>, Denied>;
+
+/// Keys that a batch takes from its caller at a time.
+const BATCH: usize = 64;
+/// A key's record starts loading so many checks before its own, and its index entry twice as many.
+const AHEAD: usize = 8;
+
+impl Limiter {
+    /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
+    #[inline(always)]
+    pub(super) fn check_key(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
+        match (&self.short_cut, key.to_narrow()) {
+            (Some(short_cut), Some(key)) if short_cut.is_one_rate() => {
+                self.by::<1>(short_cut, key, cost)
+            }
+            _ => self.check_any(&key, cost),
+        }
+    }
+
+    #[inline]
+    fn check_any(&self, key: &Key<'_>, cost: u64) -> Answer<'_> {
+        match &self.short_cut {
+            Some(short_cut @ ShortCut { len: 1, .. }) => self.unrolled::<1>(short_cut, key, cost),
+            Some(short_cut @ ShortCut { len: 2, .. }) => self.unrolled::<2>(short_cut, key, cost),
+            Some(short_cut @ ShortCut { len: 3, .. }) => self.unrolled::<3>(short_cut, key, cost),
+            Some(short_cut @ ShortCut { len: 4, .. }) => self.unrolled::<4>(short_cut, key, cost),
+            _ => self.check_generally(&key.to_buf(), cost),
+        }
+    }
+
+    #[inline(never)]
+    fn unrolled<const N: usize>(
+        &self,
+        short_cut: &ShortCut,
+        key: &Key<'_>,
+        cost: u64,
+    ) -> Answer<'_> {
+        self.by::<N>(short_cut, key.to_buf(), cost)
+    }
+
+    #[inline(always)]
+    fn by<const N: usize>(&self, short_cut: &ShortCut, key: KeyBuf, cost: u64) -> Answer<'_> {
+        short_cut.check::<N>(&self.compiled, key, cost, || self.check_generally(&key.apart(), cost))
+    }
+
+    #[inline(never)]
+    fn check_generally(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        Grant::check(PolicyRef::Borrowed(&self.compiled), |compiled, charge| {
+            compiled.open_key(key, cost, charge)
+        })
+    }
+
+    #[inline]
+    pub(super) fn check_keys<'a>(
+        &'a self,
+        mut requests: impl Iterator<Item = (KeyBuf, u64)>,
+        mut answer: impl FnMut(usize, Answer<'a>),
+    ) {
+        let lookups = self.compiled.buckets[0].lookups.iter();
+        let store =
+            lookups.filter(|lookup| lookup.subject.is_some()).map(|lookup| &*lookup.store).next();
+        let mut batch = ArrayVec::<_, BATCH>::new();
+        for first in (0..).step_by(BATCH) {
+            batch.clear();
+            batch.extend(requests.by_ref().take(BATCH));
+            let key = |index: usize| store.zip(batch.get(index).map(|(key, _)| key));
+            (0..2 * AHEAD).filter_map(key).for_each(|(store, key)| store.prefetch_entry(key));
+            (0..AHEAD).filter_map(key).for_each(|(store, key)| store.prefetch_record(key));
+            for (index, (this, cost)) in batch.iter().enumerate() {
+                key(index + 2 * AHEAD).inspect(|(store, key)| store.prefetch_entry(key));
+                key(index + AHEAD).inspect(|(store, key)| store.prefetch_record(key));
+                answer(first + index, self.check_key(this.into(), *cost));
+            }
+            if batch.len() < BATCH {
+                return;
+            }
+        }
+    }
+}

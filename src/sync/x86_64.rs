@@ -1,0 +1,103 @@
+//! A word's instructions on x86-64, issued with no call around them.
+//!
+//! `portable-atomic` chooses its own at run time, behind calls that cost a plain check more than
+//! all its arithmetic, and it has no swap of half a word, which takes half the time.
+
+use super::{AtomicBool, AtomicU128, Relaxed};
+use std::arch::asm;
+use std::arch::x86_64::__cpuid;
+use std::sync::Once;
+
+/// It publishes nothing, and either kind of instruction is right beside the other.
+static IS_SUPPORTED: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn detect() {
+    // On a virtual machine `cpuid` traps to the host.
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        #[allow(unused_unsafe, reason = "newer compilers call it safe")]
+        // SAFETY: every x86-64 processor has the instruction, and this leaf.
+        let maker = unsafe { __cpuid(0).ebx };
+        // Intel and AMD promise that an aligned load of 16 bytes is atomic wherever there is AVX.
+        let is_supported = matches!(&maker.to_le_bytes(), b"Genu" | b"Auth")
+            && is_x86_feature_detected!("avx")
+            && is_x86_feature_detected!("cmpxchg16b")
+            && AtomicU128::is_lock_free();
+        IS_SUPPORTED.store(is_supported, Relaxed);
+    });
+}
+
+/// Proof that `detect` found the instructions.
+#[derive(Clone, Copy)]
+pub(super) struct Processor(());
+
+impl Processor {
+    #[inline(always)]
+    pub(super) fn get() -> Option<Self> {
+        IS_SUPPORTED.load(Relaxed).then_some(Self(()))
+    }
+
+    #[inline(always)]
+    pub(super) fn load(self, word: &AtomicU128) -> u128 {
+        let (low, high): (u64, u64);
+        // SAFETY: the word is valid and aligned, and a `Processor` loads it atomically. Every x86
+        // load acquires, and the compiler moves no access across the block.
+        unsafe {
+            asm!(
+                "vmovdqa {both}, [{word}]",
+                "vmovq {low}, {both}",
+                "vpextrq {high}, {both}, 1",
+                word = in(reg) word.as_ptr(),
+                both = out(xmm_reg) _,
+                low = lateout(reg) low,
+                high = lateout(reg) high,
+                options(nostack, preserves_flags),
+            );
+        }
+        u128::from(high) << 64 | u128::from(low)
+    }
+
+    #[inline(always)]
+    pub(super) fn swap(self, word: &AtomicU128, old: u128, new: u128) -> bool {
+        // SAFETY: the word is valid and aligned to 16, and a `Processor` has the instruction. It is
+        // a full barrier. The compiler reserves rbx, so the block puts it back.
+        unsafe {
+            asm!(
+                "xchg rsi, rbx",
+                "lock cmpxchg16b [rdi]",
+                "mov rbx, rsi",
+                "jne {lost}",
+                in("rdi") word.as_ptr(),
+                in("rsi") new as u64,
+                in("rcx") (new >> 64) as u64,
+                in("rax") old as u64,
+                in("rdx") (old >> 64) as u64,
+                lateout("rsi") _,
+                lateout("rax") _,
+                lateout("rdx") _,
+                lost = label { return false },
+                options(nostack),
+            );
+        }
+        true
+    }
+
+    #[inline(always)]
+    pub(super) fn swap_low(self, word: &AtomicU128, old: u64, new: u64) -> bool {
+        // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
+        // to each other whatever their widths, and each is a full barrier.
+        unsafe {
+            asm!(
+                "lock cmpxchg [{word}], {new}",
+                "jne {lost}",
+                word = in(reg) word.as_ptr(),
+                new = in(reg) new,
+                in("rax") old,
+                lateout("rax") _,
+                lost = label { return false },
+                options(nostack),
+            );
+        }
+        true
+    }
+}
