@@ -40,7 +40,7 @@ fn draft_of(path: &Path) -> PathBuf {
 const ABANDONED: Duration = Duration::from_secs(600);
 
 /// Removes the drafts of processes that were killed while they saved. It is only tidiness.
-pub(super) fn remove_drafts(path: &Path) {
+fn remove_drafts(path: &Path) {
     let Some(name) = path.file_name().and_then(|name| name.to_str()) else { return };
     let number_in = |other: &str| {
         other.strip_prefix(name)?.strip_prefix('.')?.strip_suffix(".draft")?.parse::<u64>().ok()
@@ -64,6 +64,7 @@ pub(super) fn save<Held: std::ops::Deref<Target = CompiledPolicy>>(
     path: &Path,
 ) -> Result<(), Error> {
     let _saving = SAVING.lock();
+    remove_drafts(path);
     let draft = draft_of(path);
     let saved = check_replaceable(path).and_then(|()| replace(&compiled(), &draft, path));
     if saved.is_err() {

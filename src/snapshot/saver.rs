@@ -35,7 +35,6 @@ impl Saver {
         // The process may change its folder later.
         let path =
             std::path::absolute(path).map_err(|error| failed("write", &error).in_file(path))?;
-        file::remove_drafts(&path);
         // A bad path or a bad file is found now, rather than one period into serving.
         save(&path)?;
         let ((stop, stopped), target) = (mpsc::channel(), path.clone());

@@ -31,8 +31,10 @@ fn every_truncation_and_every_flipped_bit_is_refused() {
 
 #[test]
 fn a_newer_file_and_another_file_say_so() {
-    let newer = [&VERSION_1[..8], &[2], &VERSION_1[9..]].concat();
-    assert!(refusal(&newer).to_string().contains("format version 2, and this release reads 1"));
+    let newer = [&VERSION_1[..8], &[3], &VERSION_1[9..]].concat();
+    assert!(
+        refusal(&newer).to_string().contains("format version 3, and this release reads 1 to 2")
+    );
     assert_eq!(refusal(b"[limits.daily]").to_string(), "this is not a ratewell snapshot");
 }
 

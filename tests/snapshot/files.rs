@@ -107,6 +107,22 @@ fn the_last_good_file_opens_whenever_the_process_is_killed() {
         assert!(used.len() == KEYS && used.iter().all(|&count| count == used[0] && count > last));
         last = used[0];
     }
+    for file in fs::read_dir(folder.path()).unwrap() {
+        let an_hour_ago = std::time::SystemTime::now() - 3_600 * SECOND;
+        fs::File::open(file.unwrap().path()).unwrap().set_modified(an_hour_ago).unwrap();
+    }
     opened(&path).saver(&path, SECOND, drop).unwrap().stop().unwrap();
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1, "drafts are cleared away");
+}
+
+/// Two containers that share a volume may both be process 1.
+#[test]
+fn a_save_leaves_the_draft_of_another_process_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("state");
+    let theirs = folder.path().join(format!("state.{}.draft", std::process::id()));
+    fs::write(&theirs, "half written").unwrap();
+    opened(&path).saver(&path, SECOND, drop).unwrap().stop().unwrap();
+    assert_eq!(fs::read_to_string(&theirs).unwrap(), "half written");
+    assert_eq!(opened(&path).keys().count(), 0);
 }
