@@ -24,12 +24,14 @@ pub(crate) struct Mode {
     /// Nanoseconds to set the clock back by, if the request is admitted then: for a caller who
     /// was due a moment ago.
     pub(crate) late_by: u64,
+    /// The caller waits, and has tried before. Such a try begins no lockout.
+    pub(crate) is_retry: bool,
     /// A bit for each step that takes no part.
     pub(crate) skipped: u64,
 }
 
 impl Mode {
-    pub(crate) const PEEK: Self = Self { is_peek: true, late_by: 0, skipped: 0 };
+    pub(crate) const PEEK: Self = Self { is_peek: true, late_by: 0, is_retry: false, skipped: 0 };
 }
 
 /// Why an attempt did not admit.
@@ -265,6 +267,7 @@ impl<'a> Attempt<'a> {
             }
             if let (Some(lockout), 0) =
                 (self.compiled.spec(&step.limit).lockout, in_force.exceptions.closed_for)
+                && !self.mode.is_retry
             {
                 self.locking |= 1 << index;
                 refusal = closing::refusal(Some(refusal), lockout);

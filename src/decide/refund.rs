@@ -3,7 +3,6 @@
 use super::charge::{Charge, Part, bits};
 use super::compiled::{CompiledPolicy, Step};
 use super::request::Unit;
-use super::signal::Change;
 use crate::error::Error;
 use crate::name::NameId;
 use crate::policy::Spec;
@@ -70,9 +69,7 @@ impl CompiledPolicy {
             }
             None => refund(&charge.part(index, step)),
         }
-        charge
-            .key_of(step)
-            .inspect(|key| self.shared.signal.send(Change::Limit(step.name.id(), key)));
+        charge.key_of(step).inspect(|key| self.shared.signal.refunded(step.name.id(), key));
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use crate::key::KeyBuf;
 use crate::name::NameId;
-use crate::sync::{AtomicUsize, SeqCst};
+use crate::sync::{AtomicUsize, SeqCst, fence};
 use std::any::Any;
 use std::sync::OnceLock;
 
@@ -17,13 +17,13 @@ pub(crate) enum Change<'a> {
     Policy,
 }
 
-/// The queues of those who wait. It is called from refunds and releases, so it must not block.
+/// The queues of those who wait. It must not block on a `Change::Limit`, which refunds send.
 pub(crate) trait Listener: Any + Send + Sync {
     fn changed(&self, change: Change<'_>);
 }
 
 pub(crate) struct Signal {
-    /// A waiter raises this, with SeqCst, before the check that it sleeps on.
+    /// A waiter raises this, and passes a SeqCst fence, before the check that it sleeps on.
     pub(crate) waiting: AtomicUsize,
     pub(crate) listener: OnceLock<Box<dyn Listener>>,
 }
@@ -33,11 +33,25 @@ impl Signal {
         Self { waiting: AtomicUsize::new(0), listener: OnceLock::new() }
     }
 
-    /// Costs one load while nobody waits.
-    #[inline]
     pub(crate) fn send(&self, change: Change<'_>) {
-        // SeqCst: follows the SeqCst in `Word::swap`. Either the waiter's check sees that swap,
-        // or this load sees the waiter.
+        // SeqCst: pairs with the waiter's fence. Either its check sees the change, or this sees it.
+        fence(SeqCst);
+        self.tell_listener(change);
+    }
+
+    /// `send` for a refund, whose SeqCst swap saves the fence: one load while nobody waits.
+    #[inline]
+    pub(crate) fn refunded(&self, limit: NameId, key: &KeyBuf) {
+        // loom gives only fences the strength of SeqCst.
+        if cfg!(ratewell_loom) && self.listener.get().is_some() {
+            fence(SeqCst);
+        }
+        self.tell_listener(Change::Limit(limit, key));
+    }
+
+    #[inline]
+    fn tell_listener(&self, change: Change<'_>) {
+        // SeqCst: follows the fence in `send`, or the SeqCst in `Word::swap`.
         if self.waiting.load(SeqCst) != 0
             && let Some(listener) = self.listener.get()
         {

@@ -1,7 +1,9 @@
 //! The same atomics and locks, for loom.
 
 pub(crate) use loom::sync::MutexGuard;
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+pub(crate) use loom::sync::atomic::{
+    AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
 use std::sync::atomic::Ordering;
 
 /// loom has no 128-bit atomic, so this one holds the number of a value in a table. Equal values

@@ -2,7 +2,9 @@
 
 pub(crate) use parking_lot::{Mutex, MutexGuard};
 pub(crate) use portable_atomic::AtomicU128;
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+pub(crate) use std::sync::atomic::{
+    AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
 
 /// Pauses after a lost race, for a bounded time, so that the winner can keep the cache line.
 #[derive(Default)]

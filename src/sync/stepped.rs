@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering;
 
-pub(crate) use super::native::{Backoff, MutexGuard};
+pub(crate) use super::native::{Backoff, MutexGuard, fence};
 
 /// What a thread is about to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,7 +74,7 @@ stepped! {
     AtomicBool: bool {}
     AtomicPtr<T>: *mut T {}
     AtomicU32: u32 { fetch_add }
-    AtomicU64: u64 { fetch_add }
+    AtomicU64: u64 { fetch_add, fetch_or, swap }
     AtomicU128: u128 {}
     AtomicUsize: usize { fetch_add, fetch_sub }
 }

@@ -51,7 +51,7 @@ impl Word {
     #[cfg_attr(not(target_arch = "x86_64"), inline)]
     fn swap_portably(&self, old: u128, new: u128) -> bool {
         // SeqCst: releases to the Acquire in `load`, and comes before the SeqCst load in
-        // `Signal::send`, so that a permit cannot return unseen by a waiter.
+        // `Signal::refunded`, so that a permit cannot return unseen by a waiter.
         self.0.compare_exchange(old, new, SeqCst, Acquire).is_ok()
     }
 
