@@ -1,0 +1,70 @@
+-- What every script starts from: its call, the time, and the values of its keys.
+--
+-- KEYS[1] remembers the reply, so that a call which is sent again changes nothing. A time is
+-- seconds and nanoseconds, since the nanoseconds since 1970 do not fit a double.
+
+local earlier_reply = redis.call('GET', KEYS[1])
+if earlier_reply then return earlier_reply end
+
+local call = cjson.decode(ARGV[1])
+-- The request in hand: its keys follow KEYS[base], and these are their values.
+local base, values, grant, plan
+
+local clock = redis.call('TIME')
+local now_s, now_ns = tonumber(clock[1]), tonumber(clock[2]) * 1000
+local real_ms = now_s * 1000 + floor(now_ns / 1e6)
+-- Redis expires keys by its own clock, which says nothing of a manual one.
+local spare_ms = 1000
+if call.now then now_s, now_ns, spare_ms = call.now[1], call.now[2], 86400000 end
+
+local MAX_COUNT, UNLIMITED = 9007199254740991, -1
+
+-- Nanoseconds from the first time to the second, or 0.
+local function between(from_s, from_ns, to_s, to_ns)
+  local seconds, nanos = to_s - from_s, to_ns - from_ns
+  if seconds < 9e6 then return max(seconds * 1e9 + nanos, 0) end
+  return add(times(seconds - 1, 1e9), nanos + 1e9)
+end
+
+local function since(s, ns) return between(s, ns, now_s, now_ns) end
+local function up_to(s, ns) return between(now_s, now_ns, s, ns) end
+local function is_past(s, ns) return s < now_s or (s == now_s and ns <= now_ns) end
+
+-- The time one window after another.
+local function later(l, s, ns)
+  ns = ns + l.window_ns
+  return s + l.window_s + floor(ns / 1e9), fmod(ns, 1e9)
+end
+
+-- Converting numbers costs more than all the arithmetic, and most of them recur within a call.
+local function remembering(convert, known)
+  return setmetatable(known, { __index = function(_, from)
+    known[from] = convert(from)
+    return known[from]
+  end })
+end
+local number, decimal = remembering(parsed, { [''] = false }), remembering(shown, {})
+
+local function numbers(text)
+  local list = {}
+  for digits in text:gmatch('%d+') do list[#list + 1] = parsed(digits) end
+  return list
+end
+
+-- Keeps a limit's state for so many nanoseconds, or for good, and returns it.
+local function keep(l, state, nanos)
+  local ms, text = nanos and floor(roughly(nanos) / 1e6) + spare_ms, decimal[l.life] .. ' ' .. state
+  -- A reset must be remembered for as long as grants from before it may end.
+  if ms and l.life > 0 then ms = max(ms, 86400000) end
+  if ms and ms < 1e14 then
+    redis.call('SET', l.key, text, 'PX', format('%d', ms))
+  else
+    redis.call('SET', l.key, text)
+  end
+  return state
+end
+
+local function once(reply)
+  redis.call('SET', KEYS[1], reply, 'PX', format('%d', call.once_ms))
+  return reply
+end
