@@ -29,7 +29,7 @@ pub enum Reason {
     SubjectMissing(&'static str),
     /// As many callers as allowed already wait on this key.
     QueueFull,
-    /// The shared store did not answer in time.
+    /// The shared store did not answer in time, or could not decide.
     Unavailable,
     /// Routers would disagree on what the request's path means, and so on what it is charged. See
     /// [`Route`](crate::policy::Route).
@@ -100,7 +100,7 @@ impl fmt::Display for Denied {
             Reason::TableFull => f.write_str("no room to track another key"),
             Reason::SubjectMissing(subject) => write!(f, "the request has no `{subject}`"),
             Reason::QueueFull => f.write_str("too many callers are already waiting"),
-            Reason::Unavailable => f.write_str("the shared store did not answer in time"),
+            Reason::Unavailable => f.write_str("the shared store is unavailable"),
             Reason::AmbiguousPath => f.write_str("the path is ambiguous"),
         }
     }

@@ -69,3 +69,15 @@ pub(crate) fn reloaded(limits: usize, buckets: usize, plans: usize) {
     #[cfg(feature = "tracing")]
     tracing::info!(target: "ratewell", limits, buckets, plans, "policy reloaded");
 }
+
+/// A request gets the answer for an outage.
+#[cfg(feature = "redis")]
+pub(crate) fn outage(cause: &crate::error::Error, topic: impl FnOnce() -> Topic) {
+    about_request!(WARN, topic, %cause, "answered without Redis");
+}
+
+#[cfg(feature = "redis")]
+pub(crate) fn redis_failed(cause: &crate::error::Error) {
+    #[cfg(feature = "tracing")]
+    tracing::warn!(target: "ratewell", %cause, "Redis failed");
+}

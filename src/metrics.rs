@@ -46,3 +46,35 @@ impl Stats {
         gauge!("ratewell_memory_bytes", limiter()).set(self.memory() as f64);
     }
 }
+
+#[cfg(feature = "redis")]
+impl crate::redis::Health {
+    /// Hands these figures to the `metrics` crate's recorder, as [`Stats::export`] does.
+    ///
+    /// | metric | |
+    /// |---|---|
+    /// | `ratewell_redis_up` | 1 if Redis can decide, else 0 |
+    /// | `ratewell_redis_calls_total`, `ratewell_redis_errors_total` | |
+    /// | `ratewell_redis_call_microseconds_total` | the time that the calls took |
+    /// | `ratewell_redis_call_seconds_bucket` | the calls that took at most `le`, as in a histogram |
+    pub fn export(&self, name: &str) {
+        describe_gauge!("ratewell_redis_up", "Whether Redis can decide");
+        describe_counter!("ratewell_redis_calls_total", "Calls that Redis answered");
+        describe_counter!("ratewell_redis_errors_total", "Failed connections and requests");
+        describe_counter!("ratewell_redis_call_microseconds_total", "Time that the calls took");
+        describe_counter!("ratewell_redis_call_seconds_bucket", "Calls, by the time they took");
+
+        let limiter = || vec![Label::new("limiter", name.to_owned())];
+        gauge!("ratewell_redis_up", limiter()).set(u8::from(self.is_available()));
+        counter!("ratewell_redis_calls_total", limiter()).absolute(self.calls());
+        counter!("ratewell_redis_errors_total", limiter()).absolute(self.errors());
+        counter!("ratewell_redis_call_microseconds_total", limiter())
+            .absolute(self.call_time().as_micros() as u64);
+        let bounds =
+            self.latencies().map(|(bound, calls)| (bound.as_secs_f64().to_string(), calls));
+        for (bound, calls) in bounds.chain([("+Inf".to_owned(), self.calls())]) {
+            let labels = [limiter(), vec![Label::new("le", bound)]].concat();
+            counter!("ratewell_redis_call_seconds_bucket", labels).absolute(calls);
+        }
+    }
+}

@@ -91,6 +91,12 @@ impl Charge {
         self.keys.get(step.lookup)?.key.as_ref().ok()
     }
 
+    /// The subject that the step counts by and the request lacks, if there is one.
+    #[cfg(feature = "redis")]
+    pub(crate) fn lacking(&self, step: &Step) -> Option<Name> {
+        self.keys.get(step.lookup)?.key.err()
+    }
+
     /// The request's keys, in their stored form.
     pub(crate) fn keys(&self) -> impl Iterator<Item = Option<KeyBuf>> {
         self.keys.iter().map(|keyed| keyed.key.ok())

@@ -12,7 +12,7 @@ use crate::policy::{Allowance, Boost, Shape, Spec};
 use crate::store::{Exceptions, Gone, Record, State, Stop};
 
 /// What a customer's limits depend on.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Account {
     /// A place in the policy's plans.
     pub(crate) plan: usize,

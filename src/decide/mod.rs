@@ -38,9 +38,8 @@ pub(crate) use request::Target;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use short_cut::ShortCut;
 pub(crate) use signal::{Change, Listener};
+
 #[cfg(feature = "redis")]
-pub(crate) use verdict::Verdict;
+pub(crate) use compiled::Step;
 #[cfg(any(feature = "http", feature = "redis"))]
 pub(crate) use {crate::policy::Ending, refund::Settlement};
-#[cfg(feature = "redis")]
-pub(crate) use {compiled::Step, in_force::rule_of};

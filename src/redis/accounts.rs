@@ -1,68 +1,72 @@
 //! What an application sets for single keys, in Redis.
 
-use super::Engine;
-use super::call::{Lower, OnPlan, Order, Owner, Part, Time, max_for_script};
-use super::connection::CHANGE;
+use super::client::Origin;
+use super::engine::Engine;
+use super::job::Part;
+use super::keys::Owner;
+use super::rows::Change;
+use super::transport::{Reply, Row};
 use crate::bounds::MAX_TIME;
-use crate::clock::unix_nanos;
-use crate::decide::{CompiledPolicy, Plan, Subject};
+use crate::clock::{unix_nanos, unix_seconds};
+use crate::decide::{Account, CompiledPolicy, Plan, Subject};
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
-use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-/// Plans, overrides and stock of single keys, as on [`crate::Engine`]. Each is one call to Redis,
-/// and fails as its namesake does, or if Redis does not answer.
+/// Plans, anchors, overrides, pauses and stock of single keys, as on [`crate::Engine`]. Each is one
+/// call to Redis, and fails as its namesake does, or if Redis does not answer in time. One that was
+/// sent and not answered may still take effect.
 impl Engine {
-    fn compiled(&self) -> Arc<CompiledPolicy> {
-        Arc::clone(&self.node.local.compiled())
+    fn queue(&self, compiled: &CompiledPolicy, part: &Part, change: Change) -> Reply {
+        let (shared, wall) = (&self.shared, compiled.shared.timer.now().wall);
+        // What this server has leased was taken on the old terms.
+        shared.leases.give_up(&shared.client, part.budget(compiled));
+        if let Some(share) = &shared.local_share {
+            share.update(&shared.local, compiled, part, wall, |copied| match change {
+                Change::Override(own_max) => copied.own_max = own_max,
+                Change::Pause(length) => {
+                    copied.closed_until = copied.closed_until.max(wall + length)
+                }
+                Change::Reset => copied.closed_until = 0,
+                _ => {}
+            });
+        }
+        let origin = Origin { compiled, account: Account::default(), grant: "" };
+        shared.client.change(origin, part, change)
     }
 
-    /// `more` is checked against the compiled policy, and gives further fields for the script.
-    async fn edit(
+    async fn edit(&self, limit: &str, key: KeyBuf, change: Change) -> Result<(), Error> {
+        let compiled = self.shared.compiled();
+        compiled.stateful(limit)?;
+        let index = compiled.terms().limit(limit)?;
+        let spec = &compiled.terms().limits[index];
+        match change {
+            Change::Override(Some((max, _))) => spec.check_max(max)?,
+            Change::Release(_) => _ = compiled.stock(limit, 0)?,
+            Change::SetStock(held) => _ = compiled.stock(limit, held)?,
+            _ => {}
+        }
+        let part =
+            Part { limit: index, owner: Some(Owner::new(&compiled, spec.subject, key)), cost: 0 };
+        self.shared.client.confirm([self.queue(&compiled, &part, change)]).await
+    }
+
+    /// `row` is given the prefix of the keys.
+    async fn edit_customer(
         &self,
-        limit: &str,
         key: KeyBuf,
-        change: &str,
-        cost: u64,
-        more: impl FnOnce(&CompiledPolicy, usize) -> Result<String, Error>,
+        row: impl FnOnce(&str, Owner) -> Row,
     ) -> Result<(), Error> {
-        let compiled = self.compiled();
-        let limit = compiled.stateful(limit)?.0.index;
-        let owner = Some(Owner::new(&compiled, compiled.terms().limits[limit].subject, key));
-        let mut part = Part { limit, owner, cost, more: String::new() }.changing(change, cost);
-        part.more += &more(&compiled, limit)?;
-        self.node.change(&compiled, 0, &[part], "").await
-    }
-
-    async fn edit_assignment(&self, key: KeyBuf, plan: Option<(Plan, u64)>) -> Result<(), Error> {
-        let compiled = self.compiled();
-        let name = plan.map_or(Ok("."), |(plan, _)| {
-            compiled.policy.plan_named(plan.0.text()).map(|_| plan.0.text())
-        })?;
-        let fields = format!(
-            r#""assign":"{}","from":[{}],"#,
-            Lower(name),
-            Time(plan.map_or(0, |(_, from)| from))
-        );
-        let owner = Owner::new(&compiled, Some(compiled.terms().plans_by), key);
-        let assigned = self
-            .node
-            .run(
-                &CHANGE,
-                &compiled,
-                OnPlan::AssignedTo(owner),
-                &[],
-                Order { grant: "", fields: &fields },
-            )
-            .await;
-        self.node.denials.forget_all();
-        assigned.map(drop)
+        let (client, compiled) = (&self.shared.client, self.shared.compiled());
+        let customer = Owner::new(&compiled, Some(compiled.terms().plans_by), key);
+        client
+            .confirm([client.change_customer(customer, row(&client.options().prefix, customer))])
+            .await
     }
 
     /// See [`crate::Engine::assign`].
     pub async fn assign<'k>(&self, key: impl Into<Key<'k>>, plan: Plan) -> Result<(), Error> {
-        self.edit_assignment(KeyBuf::new(key), Some((plan, 0))).await
+        self.assign_from(key, plan, SystemTime::UNIX_EPOCH).await
     }
 
     /// See [`crate::Engine::assign_from`].
@@ -72,12 +76,41 @@ impl Engine {
         plan: Plan,
         from: SystemTime,
     ) -> Result<(), Error> {
-        self.edit_assignment(KeyBuf::new(key), Some((plan, unix_nanos(from)))).await
+        let (plan, from) = (plan.0.text(), unix_nanos(from));
+        self.plan(plan)?;
+        self.edit_customer(KeyBuf::new(key), |prefix, customer| {
+            Row::assigning(prefix, customer, plan, from)
+        })
+        .await
     }
 
     /// See [`crate::Engine::unassign`].
     pub async fn unassign<'k>(&self, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.edit_assignment(KeyBuf::new(key), None).await
+        self.edit_customer(KeyBuf::new(key), |prefix, customer| {
+            Row::storing(prefix, customer, "#plan", None)
+        })
+        .await
+    }
+
+    /// See [`crate::Engine::set_anchor`].
+    pub async fn set_anchor<'k>(
+        &self,
+        key: impl Into<Key<'k>>,
+        anchor: SystemTime,
+    ) -> Result<(), Error> {
+        self.store_anchor(KeyBuf::new(key), Some(unix_seconds(anchor))).await
+    }
+
+    /// See [`crate::Engine::remove_anchor`].
+    pub async fn remove_anchor<'k>(&self, key: impl Into<Key<'k>>) -> Result<(), Error> {
+        self.store_anchor(KeyBuf::new(key), None).await
+    }
+
+    async fn store_anchor(&self, key: KeyBuf, anchor: Option<u64>) -> Result<(), Error> {
+        self.edit_customer(key, |prefix, customer| {
+            Row::storing(prefix, customer, "#anchor", anchor)
+        })
+        .await
     }
 
     /// See [`crate::Engine::set_override`].
@@ -88,15 +121,8 @@ impl Engine {
         max: u64,
         until: Option<SystemTime>,
     ) -> Result<(), Error> {
-        let fields = format!(
-            r#","own":{},"till":[{}]"#,
-            max_for_script(max),
-            Time(until.map_or(MAX_TIME, unix_nanos))
-        );
-        self.edit(limit, KeyBuf::new(key), "override", 0, |compiled, limit| {
-            compiled.terms().limits[limit].check_max(max).map(|()| fields)
-        })
-        .await
+        let change = Change::Override(Some((max, until.map_or(MAX_TIME, unix_nanos))));
+        self.edit(limit, KeyBuf::new(key), change).await
     }
 
     /// See [`crate::Engine::remove_override`].
@@ -105,7 +131,18 @@ impl Engine {
         limit: &str,
         key: impl Into<Key<'k>>,
     ) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "override", 0, |_, _| Ok(String::new())).await
+        self.edit(limit, KeyBuf::new(key), Change::Override(None)).await
+    }
+
+    /// See [`crate::Engine::pause`].
+    pub async fn pause<'k>(
+        &self,
+        limit: &str,
+        key: impl Into<Key<'k>>,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let length = duration.as_nanos().min(MAX_TIME.into()) as u64;
+        self.edit(limit, KeyBuf::new(key), Change::Pause(length)).await
     }
 
     /// See [`crate::Engine::release`].
@@ -115,10 +152,7 @@ impl Engine {
         key: impl Into<Key<'k>>,
         amount: u64,
     ) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "release", amount, |compiled, _| {
-            compiled.stock(limit, 0).map(|_| String::new())
-        })
-        .await
+        self.edit(limit, KeyBuf::new(key), Change::Release(amount)).await
     }
 
     /// See [`crate::Engine::set_stock`].
@@ -128,15 +162,12 @@ impl Engine {
         key: impl Into<Key<'k>>,
         held: u64,
     ) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "set", held, |compiled, _| {
-            compiled.stock(limit, held).map(|_| String::new())
-        })
-        .await
+        self.edit(limit, KeyBuf::new(key), Change::SetStock(held)).await
     }
 
     /// See [`crate::Engine::reset`].
     pub async fn reset<'k>(&self, limit: &str, key: impl Into<Key<'k>>) -> Result<(), Error> {
-        self.edit(limit, KeyBuf::new(key), "reset", 0, |_, _| Ok(String::new())).await
+        self.edit(limit, KeyBuf::new(key), Change::Reset).await
     }
 
     /// See [`crate::Engine::reset_key`].
@@ -146,7 +177,8 @@ impl Engine {
         key: impl Into<Key<'k>>,
     ) -> Result<(), Error> {
         let job = self.job_of_key(None, subject, KeyBuf::new(key));
-        let parts: Vec<Part> = job.parts.iter().map(|part| part.changing("reset", 0)).collect();
-        self.node.change(&job.compiled, 0, &parts, "").await
+        let replies: Vec<_> =
+            job.parts.iter().map(|part| self.queue(&job.compiled, part, Change::Reset)).collect();
+        self.shared.client.confirm(replies).await
     }
 }

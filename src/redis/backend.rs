@@ -1,6 +1,7 @@
 //! The same tower layer, over Redis.
 
-use super::{Engine, Grant};
+use super::engine::Engine;
+use super::grant::Grant;
 use crate::decide::{Ending, Settlement};
 use crate::error::Error;
 use crate::http::layer::backend::{Admitted, Backend, Decide, Decision, Held, Voice};
@@ -13,15 +14,13 @@ impl Backend for Engine {}
 
 impl Decide for Engine {
     fn decide(&self, caller: &Caller, method: &str, path: &str, voice: Voice) -> Decision {
-        let (compiled, charge) = caller.with_request(method, path, |request| self.open(request));
-        let shared = |grant| Admitted::Shared(SharedGrant::new(grant, voice));
-        match self.pay(&compiled, &charge) {
-            Ok(at) => Decision::Now(Ok(shared(Grant::leased(&self.node, compiled, charge, at)))),
-            Err(is_leased) => {
-                let engine = self.clone();
-                Decision::Later(Box::pin(async move {
-                    Self::decide(&engine, compiled, charge, is_leased).await.map(shared)
-                }))
+        let opened = caller.with_request(method, path, |request| self.shared.open(request));
+        let admitted = move |grant| Admitted::Shared(SharedGrant::new(grant, voice));
+        match self.shared.admit_now(opened) {
+            Ok(grant) => Decision::Now(Ok(admitted(grant))),
+            Err(opened) => {
+                let shared = std::sync::Arc::clone(&self.shared);
+                Decision::Later(Box::pin(async move { shared.check(opened).await.map(admitted) }))
             }
         }
     }
@@ -37,11 +36,11 @@ impl Held for Grant {
     }
 
     fn give_back(&mut self, ending: Ending) {
-        Self::give_back(self, ending).spawn(self.node());
+        self.give_back(ending);
     }
 
     fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
-        Self::adjust(self, settlement).map(|changes| drop(changes.spawn(self.node())))
+        self.adjust(settlement)
     }
 
     fn time_left(&self) -> Option<Duration> {

@@ -1,111 +1,85 @@
 //! Recent denials, so that a flood of one request does not reach Redis.
 
-use super::call::{OnPlan, Owner};
-use super::exact::Job;
+use super::changes::{Changes, Version};
+use super::job::{Budget, Job};
 use crate::denied::{Denied, Reason};
-use crate::key::KeyBuf;
 use crate::report::Usage;
 use parking_lot::Mutex;
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Past these, what is known is dropped, which only costs calls.
-const MAX_KEYS: usize = 10_000;
-const MAX_FOR_A_KEY: usize = 8;
+const MAX_BUDGETS: usize = 10_000;
+const MAX_FOR_A_BUDGET: usize = 8;
 
-/// By the key of the limit that denied.
+/// By the limit that denied, and its key.
 #[derive(Default)]
-pub(super) struct Denials(Mutex<HashMap<KeyBuf, Vec<Known>>>);
+pub(super) struct Denials(Mutex<HashMap<Budget, Vec<Known>, ahash::RandomState>>);
 
-struct Known {
-    request: Signature,
-    denied: Denied,
-    usage: Usage,
-    /// Elapsed times.
-    at: u64,
-    until: u64,
+pub(super) struct Known {
+    pub(super) job: Job,
+    pub(super) denied: Denied,
+    pub(super) usage: Usage,
+    /// From before Redis was asked.
+    pub(super) version: Version,
+    /// The elapsed times at which Redis was asked, and answered.
+    pub(super) asked_at: u64,
+    pub(super) answered_at: u64,
 }
 
-/// All that makes two requests the same, under one policy.
-#[derive(PartialEq)]
-struct Signature(Option<usize>, Result<usize, Owner>, Vec<(usize, Option<Owner>, u64)>);
+impl Known {
+    fn is_fresh(&self, now: u64, life: Duration) -> bool {
+        let life = self.denied.retry_after().map_or(life, |wait| wait.min(life));
+        Duration::from_nanos(now.saturating_sub(self.asked_at)) < life
+    }
 
-impl Signature {
-    fn of(job: &Job) -> Self {
-        let plan = match job.plan {
-            OnPlan::Known(plan) => Ok(plan),
-            OnPlan::AssignedTo(owner) => Err(owner),
-        };
-        Self(
-            job.bucket,
-            plan,
-            job.parts.iter().map(|part| (part.limit, part.owner, part.cost)).collect(),
-        )
+    fn is_of(&self, job: &Job) -> bool {
+        let own = &self.job;
+        Arc::ptr_eq(&own.compiled, &job.compiled)
+            && (own.bucket, own.account, own.lookup) == (job.bucket, job.account, job.lookup)
+            && own.parts == job.parts
+    }
+
+    fn as_of(&self, now: u64) -> (Denied, Usage) {
+        let (passed, mut usage) = (now.saturating_sub(self.answered_at), self.usage.clone());
+        for status in &mut usage.statuses {
+            status.wall += passed;
+            status.gauge.reset = status.gauge.reset.map(|reset| reset.saturating_sub(passed));
+        }
+        let left =
+            self.denied.retry_after().map(|wait| wait.saturating_sub(Duration::from_nanos(passed)));
+        (self.denied.with_reason(left.map_or(self.denied.reason(), Reason::RetryAfter)), usage)
     }
 }
 
 impl Denials {
-    pub(super) fn recall(&self, job: &Job) -> Option<(Denied, Usage)> {
-        let known = self.0.lock();
-        let mut candidates =
-            job.parts.iter().filter_map(|part| known.get(&part.owner?.1)).flatten().peekable();
-        candidates.peek()?;
-        let (now, request) = (job.compiled.shared.timer.now().elapsed, Signature::of(job));
-        let is_it = |known: &&Known| {
-            now < known.until
-                && known.request == request
-                && std::sync::Arc::ptr_eq(&known.usage.policy.0, &job.compiled.policy.0)
-        };
-        let Known { denied, usage, at, .. } = candidates.find(is_it)?;
-        let (passed, mut usage) = (now.saturating_sub(*at), usage.clone());
-        for status in &mut usage.statuses {
-            (status.wall, status.gauge.reset) = (
-                status.wall + passed,
-                status.gauge.reset.map(|reset| reset.saturating_sub(passed)),
-            );
-        }
-        let sooner = denied
-            .retry_after()
-            .map(|wait| Reason::RetryAfter(wait.saturating_sub(Duration::from_nanos(passed))));
-        Some((denied.with_reason(sooner.unwrap_or(denied.reason())), usage))
-    }
-
-    /// `asked_at` is the elapsed time at which Redis was asked.
-    pub(super) fn remember(
+    pub(super) fn recall(
         &self,
         job: &Job,
-        denied: Denied,
-        usage: &Usage,
-        asked_at: u64,
-        time: Duration,
-    ) {
-        let is_denier =
-            |limit: usize| Some(job.compiled.terms().limits[limit].name.text()) == denied.limit();
-        let owner = job.parts.iter().find(|part| is_denier(part.limit)).and_then(|part| part.owner);
-        let Some(owner) =
-            owner.or(job.parts.iter().find_map(|part| part.owner)).filter(|_| !time.is_zero())
-        else {
-            return;
-        };
-        let until =
-            asked_at + denied.retry_after().map_or(time, |wait| wait.min(time)).as_nanos() as u64;
-        let at = job.compiled.shared.timer.now().elapsed;
-        let mut known = self.0.lock();
-        if known.len() >= MAX_KEYS {
-            known.clear();
+        changes: &Changes,
+        life: Duration,
+    ) -> Option<(Denied, Usage)> {
+        let (all, now) = (self.0.lock(), job.compiled.shared.timer.now().elapsed);
+        let mut candidates =
+            job.parts.iter().filter_map(|part| all.get(&part.budget(&job.compiled))).flatten();
+        let known = candidates.find(|known| {
+            known.is_fresh(now, life)
+                && known.is_of(job)
+                && changes.upholds(known.version, job, known.denied)
+        })?;
+        Some(known.as_of(now))
+    }
+
+    pub(super) fn remember(&self, new: Known, life: Duration) {
+        let Some(part) = new.job.denier(new.denied).filter(|_| !life.is_zero()) else { return };
+        let mut all = self.0.lock();
+        if all.len() >= MAX_BUDGETS {
+            all.clear();
         }
-        let of_key = known.entry(owner.1).or_default();
-        of_key.retain(|known| at < known.until);
-        of_key.truncate(MAX_FOR_A_KEY - 1);
-        of_key.push(Known { request: Signature::of(job), denied, usage: usage.clone(), at, until });
-    }
-
-    /// This server has given something back to the key, or changed its terms.
-    pub(super) fn forget(&self, key: &KeyBuf) {
-        self.0.lock().remove(key);
-    }
-
-    pub(super) fn forget_all(&self) {
-        self.0.lock().clear();
+        let others = all.entry(part.budget(&new.job.compiled)).or_default();
+        others.retain(|known| known.is_fresh(new.answered_at, life) && !known.is_of(&new.job));
+        others.truncate(MAX_FOR_A_BUDGET - 1);
+        others.push(new);
     }
 }

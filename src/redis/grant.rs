@@ -1,263 +1,306 @@
 //! A request that a Redis engine admitted.
 
-use super::call::Part;
-use super::connection::failed;
-use super::exact::{Answer, Job};
-use super::node::Node;
-use crate::algorithm::Rule;
-use crate::decide::{Charge, CompiledPolicy, Ending, Settlement, Unit};
+use super::charges::Charges;
+use super::job::Job;
+use super::lease::Receipts;
+use super::options::Outage;
+use super::rows::Mode;
+use super::shared::Shared;
+use super::transport::Reply;
+use crate::decide::{
+    self, Charge, CompiledPolicy, Ending, OwnedGrant, PolicyRef, Settlement, Step, Unit,
+};
+use crate::denied::{Denied, Reason};
 use crate::error::Error;
-use crate::policy::{Shape, Spec};
+use crate::limit::Kind;
+use crate::name::NameId;
+use crate::policy::Spec;
 use crate::report::Usage;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::task::JoinHandle;
 
 /// An admitted request, as a [`crate::Grant`] is. Its endings are async, and say if Redis failed.
+/// Even then, what they give back is sent once Redis answers.
 ///
-/// Dropping it is a success, and returns its permits from a task. While it lives they are renewed.
+/// Dropping it keeps the charges, and returns its permits. While it lives they are renewed.
 #[must_use = "its permits return as soon as it is dropped"]
 pub struct Grant {
-    node: Arc<Node>,
+    shared: Arc<Shared>,
+    request: Box<Opened>,
     paid: Paid,
 }
 
-enum Paid {
-    /// From this server's purses at this wall time. `open` has a bit for each step not yet settled.
-    Leased {
-        compiled: Arc<CompiledPolicy>,
-        charge: Box<Charge>,
-        at: u64,
-        open: u64,
-    },
-    Exact(Box<Exact>),
-    /// From the local share.
-    Locally(Box<crate::OwnedGrant>),
+/// A request, resolved against the policy in force. It is boxed, which costs less than moving it in
+/// and out of futures.
+pub(crate) struct Opened {
+    pub(super) compiled: Arc<CompiledPolicy>,
+    pub(super) charge: Charge,
+    /// Whether all its limits are leased.
+    pub(super) is_leased: bool,
+    /// What their blocks gave.
+    pub(super) receipts: Receipts,
 }
 
-struct Exact {
-    id: String,
-    job: Job,
-    charge: Box<Charge>,
-    /// A reading that is still `charged` can be given back.
-    answer: Answer,
-    /// Elapsed time.
-    at: u64,
+pub(super) enum Paid {
+    /// From leased blocks. It becomes `Shared` when something is to be done with its charges.
+    Leased,
+    Shared(Box<Charges>),
+    LocalShare(Box<OwnedGrant>),
 }
 
-/// What an ending asks of Redis.
-#[derive(Default)]
-pub(super) struct Changes(Option<(Arc<CompiledPolicy>, usize, Vec<Part>, String)>);
-
-impl Changes {
-    /// Sends them from a task, which outlives its caller. If that fails the charges stay, and the
-    /// permits' leases end by themselves.
-    pub(super) fn spawn(self, node: &Arc<Node>) -> Option<JoinHandle<Result<(), Error>>> {
-        let ((compiled, plan, parts, grant), sender) = (self.0?, Arc::clone(node));
-        Some(node.spawn(async move { sender.change(&compiled, plan, &parts, &grant).await }))
+impl Opened {
+    pub(super) fn job(&self) -> Job {
+        Job::of(&self.compiled, &self.charge)
     }
 
-    pub(super) fn of(
-        compiled: &Arc<CompiledPolicy>,
-        plan: usize,
-        parts: Vec<Part>,
-        grant: &str,
-    ) -> Self {
-        Self((!parts.is_empty()).then(|| (Arc::clone(compiled), plan, parts, grant.to_owned())))
-    }
-
-    fn and(self, other: Self) -> Self {
-        match (self.0, other.0) {
-            (Some((compiled, plan, parts, grant)), Some((_, _, more, _))) => {
-                Self(Some((compiled, plan, [parts, more].concat(), grant)))
-            }
-            (one, other) => Self(one.or(other)),
+    /// An id for its permits, if it can have any.
+    pub(super) fn new_id(&self, shared: &Shared) -> Arc<str> {
+        match self.specs().any(|spec| spec.shape.kind() == Kind::Concurrency) {
+            true => shared.client.router.next_id().into(),
+            false => Arc::default(),
         }
     }
-}
 
-/// What becomes of one limit's charge.
-#[derive(Clone, Copy)]
-enum Fate {
-    Open,
-    /// It comes to this, for good.
-    Settled(u64),
+    fn specs(&self) -> impl Iterator<Item = &Spec> {
+        let terms = self.compiled.terms();
+        terms.buckets[self.charge.bucket].limits.iter().map(|&limit| &terms.limits[limit])
+    }
+
+    /// Decides a charge on the local share. That counts an admission, and no denial.
+    pub(super) fn check_locally(&self, mut charge: Charge) -> Result<OwnedGrant, (Denied, Usage)> {
+        match self.compiled.check(&mut charge, decide::Mode::default()) {
+            Ok(alerting) => {
+                Ok(crate::Grant::admitted(PolicyRef::Borrowed(&self.compiled), charge, alerting)
+                    .into_owned())
+            }
+            Err(denied) => Err((denied, self.compiled.usage_of(&charge))),
+        }
+    }
+
+    pub(super) fn count_denial(&mut self, (denied, usage): &(Denied, Usage)) {
+        // A waiter's denial may be from before a reload.
+        self.charge.plan = usage.plan.min(self.compiled.terms().plans.len() - 1);
+        self.compiled.count_denied(&self.charge, *denied);
+    }
 }
 
 impl Grant {
     #[inline]
-    pub(super) fn leased(
-        node: &Arc<Node>,
-        compiled: Arc<CompiledPolicy>,
-        charge: Box<Charge>,
-        at: u64,
-    ) -> Self {
-        Self { node: Arc::clone(node), paid: Paid::Leased { compiled, charge, at, open: u64::MAX } }
+    pub(super) fn new(shared: &Arc<Shared>, request: Box<Opened>, paid: Paid) -> Self {
+        Self { shared: Arc::clone(shared), request, paid }
     }
 
-    pub(super) fn locally(node: &Arc<Node>, grant: crate::Grant<'_>) -> Self {
-        Self { node: Arc::clone(node), paid: Paid::Locally(Box::new(grant.into_owned())) }
-    }
-
-    /// With no readings, nothing was charged.
-    pub(super) fn exact(
-        node: &Arc<Node>,
-        id: String,
-        job: Job,
-        charge: Box<Charge>,
-        answer: Answer,
-    ) -> Self {
-        let exact = Exact { id, at: job.compiled.shared.timer.now().elapsed, job, charge, answer };
-        let permits: Vec<Part> = exact.permits().map(|part| part.changing("renew", 0)).collect();
-        if !permits.is_empty() {
-            node.permits
-                .lock()
-                .insert(exact.id.clone(), (Arc::clone(&exact.job.compiled), permits));
+    /// Its charges in Redis, unless the local share admitted it.
+    fn charges(&mut self) -> Option<&mut Charges> {
+        if let Paid::Leased = self.paid {
+            let job = self.request.job();
+            let answer = self.shared.leases.answer(&job);
+            let mut charges =
+                Charges::new(&job, self.request.new_id(&self.shared), job.usage(&answer));
+            charges.add_leased(&job, answer.account, &self.request.receipts);
+            self.paid = Paid::Shared(Box::new(charges));
         }
-        Self { node: Arc::clone(node), paid: Paid::Exact(Box::new(exact)) }
+        if let Paid::Shared(charges) = &mut self.paid { Some(charges) } else { None }
     }
 
-    #[cfg(feature = "tower")]
-    pub(super) fn node(&self) -> &Arc<Node> {
-        &self.node
+    fn settle_each(&mut self, real: impl Fn(&Spec) -> Option<u64>) -> Vec<Reply> {
+        if self.request.specs().all(|spec| real(spec).is_none()) {
+            return Vec::new();
+        }
+        let shared = Arc::clone(&self.shared);
+        self.charges().map(|charges| charges.settle(&shared, real)).unwrap_or_default()
     }
 
-    /// Decides the fate of each charge but the permits, by its limit.
-    fn resolve(&mut self, fate: impl Fn(&Spec) -> Fate) -> Changes {
-        let mut parts = Vec::new();
+    fn refund_where(&mut self, is_refunded: impl Fn(&Spec) -> bool) -> Vec<Reply> {
+        if let Paid::LocalShare(grant) = &mut self.paid {
+            grant.give_back_where(&is_refunded);
+        }
+        self.settle_each(|spec| is_refunded(spec).then_some(0))
+    }
+
+    fn settle_to(&mut self, settlement: &Settlement) -> Result<Vec<Reply>, Error> {
         match &mut self.paid {
-            Paid::Locally(_) => Changes::default(),
-            Paid::Exact(exact) => {
-                let Exact { job, answer, id, .. } = &mut **exact;
-                for (part, reading) in job
-                    .parts
-                    .iter()
-                    .zip(&mut answer.readings)
-                    .filter(|(_, reading)| reading.charged)
-                {
-                    let (Fate::Settled(real), false) = (
-                        fate(&job.compiled.terms().limits[part.limit]),
-                        matches!(reading.rule, Rule::Permits { .. }),
-                    ) else {
-                        continue;
-                    };
-                    if real < part.cost && (real == 0 || !reading.rule.ignores_cost()) {
-                        parts.extend(part.refunding(reading, part.cost - real));
-                    } else if real > part.cost
-                        && part.owner.is_some()
-                        && !reading.rule.ignores_cost()
-                    {
-                        parts.push(part.changing("force", real - part.cost));
-                    }
-                    reading.charged = false;
-                }
-                Changes::of(&job.compiled, answer.plan, parts, id)
-            }
-            Paid::Leased { compiled, charge, at, open } => {
-                let (job, program) =
-                    (Job::of(Arc::clone(compiled), charge), &compiled.buckets[charge.bucket]);
-                for part in &job.parts {
-                    let place = job.step_of(part.limit).filter(|&place| *open >> place & 1 == 1);
-                    let (Some(place), Fate::Settled(real)) =
-                        (place, fate(&compiled.terms().limits[part.limit]))
-                    else {
-                        continue;
-                    };
-                    let step = &program.steps[place];
-                    self.node.leases.put_back(
-                        step,
-                        charge.key_of(step),
-                        part.cost.saturating_sub(real),
-                        *at,
-                    );
-                    parts.extend(
-                        (real > part.cost).then(|| part.changing("force", real - part.cost)),
-                    );
-                    *open &= !(1 << place);
-                }
-                Changes::of(compiled, self.node.leases.answer(&job).plan, parts, "")
-            }
+            Paid::LocalShare(grant) => grant.adjust(settlement)?,
+            Paid::Leased | Paid::Shared(_) => self.request.charge.can_settle(settlement)?,
         }
-    }
-
-    /// Refunds what `ending` does, except for the permits.
-    pub(super) fn give_back(&mut self, ending: Ending) -> Changes {
-        if let Paid::Locally(grant) = &mut self.paid {
-            grant.give_back(ending);
-        }
-        self.resolve(|spec| match ending {
-            Ending::Refund => Fate::Settled(0),
-            _ if spec.is_refunded_on(ending) => Fate::Settled(0),
-            _ => Fate::Open,
-        })
-    }
-
-    /// Settles units for good while the grant goes on.
-    pub(super) fn adjust(&mut self, settlement: &Settlement) -> Result<Changes, Error> {
-        match &mut self.paid {
-            Paid::Locally(grant) => grant.adjust(settlement)?,
-            Paid::Exact(exact) => exact.charge.can_settle(settlement)?,
-            Paid::Leased { charge, .. } => charge.can_settle(settlement)?,
-        }
-        Ok(self.resolve(|spec| {
+        Ok(self.settle_each(|spec| {
             settlement
                 .costs
                 .iter()
                 .rfind(|(unit, _)| unit.0 == spec.unit.id())
-                .map_or(Fate::Open, |&(_, real)| Fate::Settled(real))
+                .map(|&(_, real)| real)
         }))
     }
 
-    fn leave(&mut self) -> Changes {
-        let Paid::Exact(exact) = &mut self.paid else { return Changes::default() };
-        let parts: Vec<Part> = exact.permits().map(|part| part.changing("leave", 0)).collect();
-        if !parts.is_empty() {
-            self.node.permits.lock().remove(&exact.id);
-            exact.answer.readings.iter_mut().for_each(|reading| reading.charged = false);
-        }
-        Changes::of(&exact.job.compiled, exact.answer.plan, parts, &exact.id)
+    /// Refunds what `ending` does, except for the permits. It does not wait for Redis.
+    #[cfg(feature = "http")]
+    pub(crate) fn give_back(&mut self, ending: Ending) {
+        self.give_back_where(|spec| spec.is_refunded_on(ending));
     }
 
-    async fn end(mut self, changes: Changes) -> Result<(), Error> {
-        let Some(sending) = changes.and(self.leave()).spawn(&self.node) else { return Ok(()) };
-        sending.await.map_err(failed)?
+    /// Refunds these limits, except for the permits. It does not wait for Redis.
+    #[cfg(feature = "http")]
+    pub(crate) fn give_back_where(&mut self, is_refunded: impl Fn(&Spec) -> bool) {
+        self.refund_where(is_refunded);
     }
 
-    /// Ends the grant as a success, as dropping it does, but waits until its permits are back.
+    /// Settles units for good while the grant goes on. It does not wait for Redis.
+    #[cfg(feature = "http")]
+    pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
+        self.settle_to(settlement).map(drop)
+    }
+
+    /// Charges `cost` more, in `requests`. See [`charge_units`](Self::charge_units).
     ///
     /// # Errors
     ///
-    /// If Redis does not answer. The permits then return when their leases end.
+    /// As for `charge_units`.
+    pub async fn charge(&mut self, cost: u64) -> Result<(), Denied> {
+        self.charge_units([(Unit(NameId::REQUESTS), cost)]).await
+    }
+
+    /// Charges more while the work runs, to every limit in these units or to none. A size limit
+    /// sees the running total, and a refund or a settlement covers all that was charged. It asks
+    /// Redis even for a leased limit.
+    ///
+    /// # Errors
+    ///
+    /// If a limit does not admit it, a subject is missing, or Redis does not answer and the
+    /// [`Outage`] says to deny. The grant goes on, with its earlier charges.
+    pub async fn charge_units(
+        &mut self,
+        costs: impl IntoIterator<Item = (Unit, u64)>,
+    ) -> Result<(), Denied> {
+        let costs: Vec<_> = costs.into_iter().collect();
+        self.charge_more(&costs).await.map_err(|(denied, _)| denied)
+    }
+
+    /// `charge_units`, whose denial says where the request stands.
+    pub(crate) async fn charge_more(
+        &mut self,
+        costs: &[(Unit, u64)],
+    ) -> Result<(), (Denied, Usage)> {
+        if let Paid::LocalShare(grant) = &mut self.paid {
+            return grant
+                .charge_units(costs.iter().copied())
+                .map_err(|denied| (denied, grant.usage()));
+        }
+        self.charge_in_redis(costs).await.inspect_err(|denial| self.request.count_denial(denial))
+    }
+
+    async fn charge_in_redis(&mut self, costs: &[(Unit, u64)]) -> Result<(), (Denied, Usage)> {
+        let shared = Arc::clone(&self.shared);
+        let Some(charges) = self.charges() else { return Ok(()) };
+        let (id, account) = (Arc::clone(&charges.id), charges.account);
+        let Opened { compiled, charge, .. } = &*self.request;
+        let more = |unit: NameId| {
+            costs.iter().rfind(|(given, _)| given.0 == unit).map_or(0, |&(_, cost)| cost)
+        };
+        let mut job = Job::with_costs(compiled, charge, |step: &Step, spec: &Spec| {
+            let (before, more) = (charge.cost_of(step), more(spec.unit.id()));
+            match spec.shape.kind() {
+                Kind::Size if more > 0 => before.saturating_add(more),
+                Kind::Concurrency | Kind::Interval if before > 0 => 0,
+                _ => more,
+            }
+        });
+        // A grant keeps to the plan that admitted it.
+        if let Some(account) = account {
+            (job.account, job.lookup) = (account, None);
+        }
+        job.validate().map_err(|denied| job.refused(denied))?;
+
+        match shared.decide(&job, Mode::Check, &id).await {
+            Ok(answer) => {
+                if let Some(denied) = job.denial(&answer) {
+                    return Err((denied, job.usage(&answer)));
+                }
+                if let Some(charges) = self.charges() {
+                    charges.add(&shared, &job, &answer);
+                    charges.update_usage(job.usage(&answer));
+                }
+            }
+            Err(error) => match shared.count_outage(&job, &error)? {
+                Outage::Deny => return Err(job.refused(Denied::because(Reason::Unavailable))),
+                Outage::Admit => {}
+                Outage::LocalShare(_) => {
+                    let mut extra = charge.clone();
+                    self.request
+                        .specs()
+                        .for_each(|spec| extra.costs.set(spec.unit.id(), more(spec.unit.id())));
+                    drop(self.request.check_locally(extra)?);
+                }
+            },
+        }
+        let totals = &mut self.request.charge.costs;
+        for (place, &(unit, cost)) in costs.iter().enumerate() {
+            if costs[place + 1..].iter().all(|&(later, _)| later != unit) {
+                totals.set(unit.0, totals.of(unit.0).saturating_add(cost));
+            }
+        }
+        Ok(())
+    }
+
+    fn leave(&mut self) -> Vec<Reply> {
+        match std::mem::replace(&mut self.paid, Paid::Leased) {
+            Paid::Shared(charges) => charges.leave(&self.shared),
+            Paid::Leased | Paid::LocalShare(_) => Vec::new(),
+        }
+    }
+
+    /// Returns the permits, and waits for them and for `replies`.
+    async fn end(mut self, mut replies: Vec<Reply>) -> Result<(), Error> {
+        replies.extend(self.leave());
+        self.shared.client.confirm(replies).await
+    }
+
+    async fn end_as(mut self, ending: Ending) -> Result<(), Error> {
+        let replies = self.refund_where(|spec| spec.is_refunded_on(ending));
+        self.end(replies).await
+    }
+
+    /// Ends the grant as dropping it does, but waits until its permits are back.
+    ///
+    /// # Errors
+    ///
+    /// If Redis does not answer in time.
     pub async fn finish(self) -> Result<(), Error> {
-        self.end(Changes::default()).await
+        self.end(Vec::new()).await
+    }
+
+    /// See [`crate::Grant::succeed`].
+    ///
+    /// # Errors
+    ///
+    /// If Redis does not answer in time.
+    pub async fn succeed(self) -> Result<(), Error> {
+        self.end_as(Ending::Success).await
     }
 
     /// See [`crate::Grant::fail`].
     ///
     /// # Errors
     ///
-    /// If Redis does not answer. The charges may then stay.
-    pub async fn fail(mut self) -> Result<(), Error> {
-        let changes = self.give_back(Ending::Failure);
-        self.end(changes).await
+    /// If Redis does not answer in time.
+    pub async fn fail(self) -> Result<(), Error> {
+        self.end_as(Ending::Failure).await
     }
 
     /// See [`crate::Grant::refund`].
     ///
     /// # Errors
     ///
-    /// If Redis does not answer. The charges may then stay.
-    pub async fn refund(mut self) -> Result<(), Error> {
-        let changes = self.give_back(Ending::Refund);
-        self.end(changes).await
+    /// If Redis does not answer in time.
+    pub async fn refund(self) -> Result<(), Error> {
+        self.end_as(Ending::Refund).await
     }
 
     /// See [`crate::Grant::settle`].
     ///
     /// # Errors
     ///
-    /// If the request had no cost or had one in another unit, or Redis does not answer.
+    /// If the request had no cost or had one in another unit, or Redis does not answer in time.
     pub async fn settle(self, cost: u64) -> Result<(), Error> {
         self.settle_as(Settlement::plain(cost)).await
     }
@@ -266,7 +309,7 @@ impl Grant {
     ///
     /// # Errors
     ///
-    /// If the request had no cost in one of the units, or Redis does not answer.
+    /// If the request had no cost in one of the units, or Redis does not answer in time.
     pub async fn settle_units(
         self,
         costs: impl IntoIterator<Item = (Unit, u64)>,
@@ -275,21 +318,21 @@ impl Grant {
     }
 
     async fn settle_as(mut self, settlement: Settlement) -> Result<(), Error> {
-        match self.adjust(&settlement) {
-            Ok(changes) => self.end(changes).await,
+        match self.settle_to(&settlement) {
+            Ok(replies) => self.end(replies).await,
             Err(error) => self.finish().await.and(Err(error)),
         }
     }
 
-    /// Where the request's keys stood when it was admitted. For leased limits, that is as of this
-    /// server's last block. It has no statuses if [`Outage::Admit`](super::Outage) admitted it.
+    /// Where the request's keys stood when it was last charged. For leased limits, that is as of
+    /// this server's last block. It has no statuses if [`Outage::Admit`] admitted it.
     pub fn usage(&self) -> Usage {
         match &self.paid {
-            Paid::Exact(exact) => exact.job.usage(&exact.answer),
-            Paid::Locally(grant) => grant.usage(),
-            Paid::Leased { compiled, charge, .. } => {
-                let job = Job::of(Arc::clone(compiled), charge);
-                job.usage(&self.node.leases.answer(&job))
+            Paid::Shared(charges) => charges.usage.clone(),
+            Paid::LocalShare(grant) => grant.usage(),
+            Paid::Leased => {
+                let job = self.request.job();
+                job.usage(&self.shared.leases.answer(&job))
             }
         }
     }
@@ -301,34 +344,22 @@ impl Grant {
 
     /// See [`crate::Grant::time_left`].
     pub fn time_left(&self) -> Option<Duration> {
-        let exact = match &self.paid {
-            Paid::Exact(exact) => exact,
-            Paid::Locally(grant) => return grant.time_left(),
-            Paid::Leased { .. } => return None,
-        };
-        let compiled = &exact.job.compiled;
-        let max_hold = |part: &Part| match &compiled.terms().limits[part.limit] {
-            Spec { shape: Shape::Concurrency { max_hold }, shadow: false, .. } => *max_hold,
-            _ => None,
-        };
-        let deadline = exact.at + exact.permits().filter_map(max_hold).min()?;
-        Some(Duration::from_nanos(deadline.saturating_sub(compiled.shared.timer.now().elapsed)))
-    }
-}
-
-impl Exact {
-    fn permits(&self) -> impl Iterator<Item = &Part> {
-        let held = self.job.parts.iter().zip(&self.answer.readings);
-        held.filter(|(_, reading)| reading.charged && matches!(reading.rule, Rule::Permits { .. }))
-            .map(|(part, _)| part)
+        match &self.paid {
+            Paid::Shared(charges) => {
+                let now = self.request.compiled.shared.timer.now().elapsed;
+                Some(Duration::from_nanos(charges.deadline()?.saturating_sub(now)))
+            }
+            Paid::LocalShare(grant) => grant.time_left(),
+            Paid::Leased => None,
+        }
     }
 }
 
 impl Drop for Grant {
     #[inline]
     fn drop(&mut self) {
-        if matches!(self.paid, Paid::Exact(_)) {
-            self.leave().spawn(&self.node);
+        if let Paid::Shared(_) = self.paid {
+            self.leave();
         }
     }
 }

@@ -1,50 +1,47 @@
-//! Units taken from Redis in blocks, and spent in this process.
+//! Limits that are taken from Redis in blocks, and spent in this process.
 //!
-//! A block is an ordinary charge, so whatever is spent here was within the limit there. Each key's
-//! purse is a record in a lock-free store: the units left, and the level at which to fetch more.
+//! A block is an ordinary charge, so whatever is spent here was within the limit there. Spending,
+//! refunding and reading take no lock. Fetching does, so that one request fetches for all.
 
-use super::call::Part;
-use super::exact::{Answer, Job};
-use super::node::Node;
-use super::reply::Reading;
-use crate::algorithm::Rule;
-use crate::algorithm::window::{Schedule, Tally};
-use crate::decide::{Charge, CompiledPolicy, Step};
+use super::block::Block;
+use super::client::{Client, Origin};
+use super::job::{Answer, Budget, Job, Part};
+use super::reading::{Reading, Receipt};
+use super::rows::{Change, Mode};
+use super::transport::Reply;
+use crate::algorithm::Refusal;
+use crate::decide::{Account, Charge, CompiledPolicy};
 use crate::error::Error;
-use crate::key::KeyBuf;
 use crate::name::NameId;
-use crate::policy::{Policy, Shape};
-use crate::store::{Format, Record, Stop, Store};
+use crate::policy::{Policy, Shape, Spec};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const MILLISECOND: u64 = 1_000_000;
-/// A purse lasts this long after its last block, and is then returned.
-const HOLD: u64 = 1_000 * MILLISECOND;
-/// Blocks double while one lasts less than this, and halve once one lasts twice as long.
+/// A block can be spent for this long, and is then returned.
+pub(super) const BLOCK_LIFE: u64 = 1_000 * MILLISECOND;
+/// Blocks double while one lasts less than this, and halve once one lasts twice as long. A limit
+/// that is used up is left alone for as long.
 const BLOCK_TIME: u64 = 200 * MILLISECOND;
 const MAX_BLOCK: u64 = 1 << 40;
-const UNITS: usize = 0;
-const LOW_WATER: usize = 1;
+
+/// For each limit that has a cost, in order, what its block gave.
+pub(super) type Receipts = SmallVec<[Receipt; 3]>;
 
 pub(super) struct Leases {
-    /// A `Tally` in each word, whose end is a millisecond of this process's wall clock.
-    purses: Vec<(NameId, Store)>,
-    accounts: Mutex<HashMap<(NameId, KeyBuf), Account>>,
+    limits: Vec<NameId>,
+    blocks: papaya::HashMap<Budget, Block, ahash::RandomState>,
+    fetches: Mutex<HashMap<Budget, Arc<Fetch>, ahash::RandomState>>,
 }
 
-/// What is known of a purse besides its units.
 #[derive(Default)]
-struct Account {
-    /// Held while a block is fetched, so that one request fetches for all.
-    fetching: Arc<tokio::sync::Mutex<()>>,
-    block: u64,
-    /// The elapsed time of the last block.
-    fetched_at: u64,
-    /// The wall time at which the purse was last started afresh.
-    started_at: u64,
-    last: Option<(Arc<CompiledPolicy>, usize, Part, Reading)>,
+struct Fetch {
+    turn: tokio::sync::Mutex<()>,
+    /// The costs of the requests that wait for a block. A hint, so it is relaxed.
+    demand: AtomicU64,
 }
 
 /// What came of trying to pay for a request here.
@@ -54,255 +51,325 @@ pub(super) enum Paid {
     NotLeased,
 }
 
-fn is_leasable(shape: &Shape) -> bool {
-    matches!(shape, Shape::Gcra { .. } | Shape::Calendar { .. } | Shape::Fixed { boost: None, .. })
+/// Runs when it is dropped.
+struct Finally<Action: FnMut()>(Action);
+
+impl<Action: FnMut()> Drop for Finally<Action> {
+    fn drop(&mut self) {
+        self.0();
+    }
 }
 
-/// When the window of a reading ends, or 0 for a rate.
-fn window_end(reading: &Reading) -> u64 {
-    reading
-        .gauge
-        .and_then(|gauge| gauge.reset)
-        .filter(|_| matches!(reading.rule, Rule::Window { .. }))
-        .map_or(0, |left| reading.wall + left)
+/// A block that is fetched ahead is no request, so it must not start a lockout.
+fn is_leasable(spec: &Spec) -> bool {
+    matches!(
+        spec.shape,
+        Shape::Gcra { .. } | Shape::Calendar { .. } | Shape::Fixed { boost: None, .. }
+    ) && !spec.shadow
+        && spec.lockout.is_none()
 }
 
 impl Leases {
     pub(super) fn new(policy: &Policy, limits: &[String]) -> Result<Self, Error> {
-        let purse = |limit: &String| match &policy.0.limits[policy.0.limit(limit)?] {
-            spec if is_leasable(&spec.shape) && !spec.shadow => Ok((
-                spec.name.id(),
-                Store::new([Format::WindowPair(Schedule::every(MILLISECOND))], usize::MAX, false),
-            )),
+        let id = |limit: &String| match &policy.0.limits[policy.0.limit(limit)?] {
+            spec if is_leasable(spec) => Ok(spec.name.id()),
             _ => Err(Error::setting(format!(
-                "`{limit}` cannot be leased; only an enforced gcra, calendar or fixed limit without a boost can"
+                "`{limit}` cannot be leased; only an enforced gcra, calendar or fixed limit without a boost or a lockout can"
             ))),
         };
-        Ok(Self {
-            purses: limits.iter().map(purse).collect::<Result<_, _>>()?,
-            accounts: Mutex::default(),
-        })
+        let limits = limits.iter().map(id).collect::<Result<_, _>>()?;
+        Ok(Self { limits, blocks: papaya::HashMap::default(), fetches: Mutex::default() })
     }
 
+    /// Takes the costs of every limit from their blocks, or none.
     #[inline]
-    fn purses_of(&self, limit: NameId) -> Option<&Store> {
-        self.purses.iter().find(|(name, _)| *name == limit).map(|(_, store)| store)
-    }
-
-    /// Takes the costs of every step from their purses, or none. It takes no lock.
-    #[inline]
-    pub(super) fn pay(&self, compiled: &CompiledPolicy, charge: &Charge, wall: u64) -> Paid {
-        let program = &compiled.buckets[charge.bucket];
-        let steps = || program.steps.iter().filter(|step| charge.cost_of(step) > 0);
-        let purse = |step: &Step| Some((self.purses_of(step.name.id())?, charge.key_of(step)?));
-        let is_leased = |step: &Step| {
-            !step.shadow
-                && matches!(step.limit.rules[0].rule, Rule::Gcra(_) | Rule::Window { .. })
-                && purse(step).is_some()
-        };
-        if self.purses.is_empty() || charge.is_ambiguous || !steps().all(is_leased) {
+    pub(super) fn pay(
+        &self,
+        client: &Client,
+        compiled: &Arc<CompiledPolicy>,
+        charge: &Charge,
+        receipts: &mut Receipts,
+    ) -> Paid {
+        let (bucket, terms) = (&compiled.buckets[charge.bucket], compiled.terms());
+        let specs = terms.buckets[charge.bucket].limits.iter().map(|&limit| &terms.limits[limit]);
+        let mut steps = bucket.steps.iter().zip(specs).filter(|(step, _)| charge.cost_of(step) > 0);
+        let is_leased =
+            |(_, spec): (_, &Spec)| self.limits.contains(&spec.name.id()) && is_leasable(spec);
+        if self.limits.is_empty() || charge.is_ambiguous || !steps.clone().all(is_leased) {
             return Paid::NotLeased;
         }
-        let mut runs_low = false;
-        for (paid, step) in steps().enumerate() {
-            match purse(step)
-                .and_then(|(store, key)| Self::take(store, key, charge.cost_of(step), wall))
+        let (blocks, wall, mut runs_low) =
+            (self.blocks.pin(), compiled.shared.timer.now().wall, false);
+        let paid = steps.try_for_each(|(step, spec)| {
+            let block = blocks.get(&(spec.name.id(), *charge.key_of(step)?))?;
+            runs_low |= block.take(charge.cost_of(step), wall)?;
+            receipts.push(block.receipt(charge.cost_of(step)));
+            Some(())
+        });
+        if paid.is_some() {
+            return Paid::Yes { runs_low };
+        }
+        self.put_back_all(client, &Job::of(compiled, charge), receipts);
+        Paid::Short
+    }
+
+    fn put_back_all(&self, client: &Client, job: &Job, receipts: &mut Receipts) {
+        for (part, receipt) in job.parts.iter().zip(receipts.drain(..)) {
+            if receipt.added > 0
+                && !self.put_back(part.budget(&job.compiled), &receipt, receipt.added)
             {
-                Some(low) => runs_low |= low,
-                None => {
-                    steps().take(paid).for_each(|step| {
-                        self.put_back(step, charge.key_of(step), charge.cost_of(step), wall)
-                    });
-                    return Paid::Short;
-                }
+                let origin = Origin { compiled: &job.compiled, account: job.account, grant: "" };
+                client.owe(origin, part, Change::Refund(receipt, receipt.added));
             }
         }
-        Paid::Yes { runs_low }
     }
 
-    /// Says whether this took the purse below its low water.
-    #[inline]
-    fn take(store: &Store, key: &KeyBuf, cost: u64, wall: u64) -> Option<bool> {
-        let (record, mut left) = (store.find(key)?, None);
-        let taken = record.update(UNITS, |word| {
-            let tally = Tally::of(word);
-            left = tally.count.checked_sub(cost).filter(|_| wall < tally.end * MILLISECOND);
-            left.map_or(word, |count| Tally { count, ..tally }.word())
-        });
-        let (left, low) =
-            (taken.ok().and(left)?, record.load(LOW_WATER).map_or(0, |word| Tally::of(word).count));
-        Some(left < low && left + cost >= low)
-    }
-
-    /// Returns units that were taken at the wall time `taken_at`, unless the purse has been started
-    /// afresh since, as for a later window.
-    pub(super) fn put_back(&self, step: &Step, key: Option<&KeyBuf>, units: u64, taken_at: u64) {
-        let (Some(store), Some(&key)) = (self.purses_of(step.name.id()), key) else { return };
-        // The lock keeps the purse from being started afresh meanwhile.
-        let accounts = self.accounts.lock();
-        let is_same = accounts
-            .get(&(step.name.id(), key))
-            .is_some_and(|account| account.started_at <= taken_at);
-        _ = store
-            .find(&key)
-            .filter(|_| is_same)
-            .map(|record| record.update(UNITS, |word| Tally::of(word).plus(units).0));
-    }
-
-    /// Empties a purse.
-    fn drain(&self, limit: NameId, key: &KeyBuf) -> u64 {
-        let mut left = 0;
-        let empty = |word| {
-            left = Tally::of(word).count;
-            Tally::of(word).minus(u64::MAX)
+    /// Returns units to the budget's block, if that is of the same window. Says whether it did.
+    pub(super) fn put_back(&self, budget: Budget, receipt: &Receipt, units: u64) -> bool {
+        let blocks = self.blocks.pin();
+        // A rate has no window. Its charge may have drained by the time that its block has ended.
+        let is_same = |block: &&Block| {
+            let last = &block.reading.receipt;
+            last.is_beside(receipt)
+                && (receipt.till > 0 || last.at.saturating_sub(receipt.at) < BLOCK_LIFE)
         };
-        self.purses_of(limit)
-            .and_then(|store| store.find(key)?.update(UNITS, empty).ok())
-            .map_or(0, |()| left)
+        // A block is retired only once it is out of the map, so the next look finds another or none.
+        std::iter::from_fn(|| blocks.get(&budget).filter(is_same)).any(|block| block.add(units))
     }
 
-    fn units(&self, limit: NameId, key: &KeyBuf, wall: u64) -> (u64, u64) {
-        let words = self
-            .purses_of(limit)
-            .and_then(|store| store.find(key))
-            .and_then(|record| Some([record.load(UNITS).ok()?, record.load(LOW_WATER).ok()?]));
-        let [units, low] = words.unwrap_or_default().map(Tally::of);
-        (if wall < units.end * MILLISECOND { units.count } else { 0 }, low.count)
-    }
-
-    /// The last readings of a job's limits, less what is still in this server's purses.
+    /// The last readings of a job's limits, less what is still unspent here.
     pub(super) fn answer(&self, job: &Job) -> Answer {
-        let (accounts, now) = (self.accounts.lock(), job.compiled.shared.timer.now());
+        let (blocks, now) = (self.blocks.pin(), job.compiled.shared.timer.now());
         let mut answer = job.unanswered();
-        for part in &job.parts {
-            let name @ (limit, key) = name_of(job, part);
-            let Some((_, plan, _, mut reading)) =
-                accounts.get(&name).and_then(|account| account.last.clone())
-            else {
-                break;
-            };
-            let passed = now.elapsed.saturating_sub(accounts[&name].fetched_at);
-            if let Some(gauge) = &mut reading.gauge {
-                gauge.used = gauge.used.saturating_sub(self.units(limit, &key, now.wall).0);
-                gauge.reset = gauge.reset.map(|reset| reset.saturating_sub(passed));
-            }
-            reading.wall += passed;
-            answer.plan = plan.min(job.compiled.terms().plans.len() - 1);
-            answer.readings.push(reading);
+        for block in job.parts.iter().map_while(|part| blocks.get(&part.budget(&job.compiled))) {
+            let plan = block.account.plan.min(job.compiled.terms().plans.len() - 1);
+            answer.account = Account { plan, ..block.account };
+            answer.readings.push(block.reading_at(now.elapsed, now.wall));
         }
         answer
     }
-}
 
-fn name_of(job: &Job, part: &Part) -> (NameId, KeyBuf) {
-    (
-        job.compiled.terms().limits[part.limit].name.id(),
-        part.owner.map_or(KeyBuf::NOTHING, |owner| owner.1),
-    )
-}
-
-impl Node {
-    /// Fetches a block for each of the job's purses that cannot pay for it, or with `ahead` that is
-    /// low. Says whether each now has been given enough. If not, Redis decides the request itself.
-    pub(super) async fn refill(&self, job: &Job, ahead: bool) -> Result<bool, Error> {
+    /// Like `pay`, but fetches what is lacking. If a limit refuses, the answer says so.
+    pub(super) async fn pay_fetching(
+        &self,
+        client: &Arc<Client>,
+        job: &Job,
+    ) -> Result<(Answer, Receipts), Error> {
+        let taken = Mutex::new(Receipts::new());
+        let _unless_kept = Finally(|| self.put_back_all(client, job, &mut taken.lock()));
+        let mut refusals = Vec::new();
         for part in &job.parts {
-            let name @ (limit, key) = name_of(job, part);
-            let fetching =
-                Arc::clone(&self.leases.accounts.lock().entry(name).or_default().fetching);
-            let _fetching = fetching.lock().await;
-            let asked = job.compiled.shared.timer.now();
-            let (units, low) = self.leases.units(limit, &key, asked.wall);
-            if units >= if ahead { low } else { part.cost } {
-                continue;
-            }
-            self.may_try()?;
-            let block = self.leases.accounts.lock().get(&name).map_or(0, |account| {
-                match asked.elapsed.saturating_sub(account.fetched_at) {
-                    lasted if lasted < BLOCK_TIME => account.block.saturating_mul(2),
-                    lasted if lasted < 2 * BLOCK_TIME => account.block,
-                    _ => account.block / 2,
+            match self.take_fetching(client, job, part).await? {
+                Ok(receipt) => taken.lock().push(receipt),
+                Err(refused) => {
+                    refusals.push((taken.lock().len(), refused));
+                    taken.lock().push(Receipt::default());
                 }
-            });
-            let part = Part {
-                cost: (part.cost.saturating_sub(units)).max(1),
-                more: format!(r#","block":{}"#, block.min(MAX_BLOCK)),
-                ..part.clone()
-            };
-            let block_job = Job::new(Arc::clone(&job.compiled), None, job.plan, vec![part.clone()]);
-            let Answer { plan, mut readings } = self.decide(&block_job, Some("")).await?;
-            let Some(reading) =
-                readings.pop().filter(|reading| reading.charged && reading.cost <= MAX_BLOCK)
-            else {
-                return Ok(false);
-            };
-
-            // Counted from the asking, the window can only end sooner here than there.
-            let left = Some(window_end(&reading))
-                .filter(|&end| end != 0)
-                .map_or(HOLD, |end| HOLD.min(end - reading.wall));
-            let mut accounts = self.leases.accounts.lock();
-            let account = accounts.entry(name).or_default();
-            let continues = account
-                .last
-                .as_ref()
-                .is_some_and(|(.., last)| window_end(last) == window_end(&reading));
-            let end = (asked.wall + left) / MILLISECOND;
-            let fill = |record: Record<'_>| {
-                record.update(LOW_WATER, |word| {
-                    Tally::of(word).reopened(end, asked.era).plus(reading.cost / 4).0
-                })?;
-                let kept = |word| if continues { Tally::of(word).count } else { 0 };
-                Ok::<_, Stop>(record.update(UNITS, |word| {
-                    Tally { count: kept(word), ..Tally::of(word).reopened(end, asked.era) }
-                        .plus(reading.cost)
-                        .0
-                })?)
-            };
-            if self
-                .leases
-                .purses_of(limit)
-                .is_none_or(|store| store.write(&key, &job.compiled.shared.timer, fill).is_err())
-            {
-                return Ok(false);
             }
-            if !continues {
-                account.started_at = job.compiled.shared.timer.now().wall;
-            }
-            (account.block, account.fetched_at) = (reading.cost, asked.elapsed);
-            account.last = Some((Arc::clone(&job.compiled), plan, part, reading));
         }
-        Ok(true)
+        if refusals.is_empty() {
+            return Ok((self.answer(job), std::mem::take(&mut taken.lock())));
+        }
+        self.put_back_all(client, job, &mut taken.lock());
+        let mut answer = self.answer(job);
+        answer.readings.resize_with(job.parts.len(), Reading::default);
+        refusals.into_iter().for_each(|(place, refused)| answer.readings[place] = refused);
+        Ok((answer, Receipts::new()))
     }
 
-    /// Gives Redis back what is left in the purses that have had no block for a while.
-    pub(super) async fn return_leases(self: Arc<Self>) {
-        let now = self.local.compiled().shared.timer.now().elapsed;
-        // A return that fails leaves the units spent, which is the safe side.
-        drop(self.return_leases_before(now.saturating_sub(HOLD)).await);
-    }
-
-    pub(super) async fn return_leases_before(&self, fetched_before: u64) -> Result<(), Error> {
-        let is_due = |account: &Account| {
-            account.fetched_at <= fetched_before && Arc::strong_count(&account.fetching) == 1
-        };
-        let mut returns = Vec::new();
-        self.leases.accounts.lock().retain(|(limit, key), account| {
-            if is_due(account) {
-                returns
-                    .extend(account.last.take().map(|last| (last, self.leases.drain(*limit, key))));
+    /// The receipt of the part's cost, or the reading that refuses it.
+    async fn take_fetching(
+        &self,
+        client: &Arc<Client>,
+        job: &Job,
+        part: &Part,
+    ) -> Result<Result<Receipt, Reading>, Error> {
+        let (budget, demand) = (part.budget(&job.compiled), part.cost.min(MAX_BLOCK));
+        let fetch = self.fetch_of(budget);
+        fetch.demand.fetch_add(demand, Relaxed);
+        let _demanding = Finally(|| _ = fetch.demand.fetch_sub(demand, Relaxed));
+        let _turn = fetch.turn.lock().await;
+        // Each round fetches what is lacking, and another follows only if others took it meanwhile.
+        let mut lacking = 0;
+        loop {
+            let now = job.compiled.shared.timer.now();
+            let mut unspent = 0;
+            if let Some(block) = self.blocks.pin().get(&budget) {
+                if block.take(part.cost, now.wall).is_some() {
+                    return Ok(Ok(block.receipt(part.cost)));
+                }
+                let is_same = Arc::ptr_eq(&block.job.compiled, &job.compiled)
+                    && (block.job.account, block.job.lookup) == (job.account, job.lookup)
+                    && client.changes.is_current(block.version, job, budget);
+                if let Some(refusal) =
+                    block.refusal_of(part.cost, now.elapsed, now.wall).filter(|_| is_same)
+                {
+                    let mut reading = block.reading_at(now.elapsed, now.wall);
+                    reading.refusal = Some(refusal);
+                    return Ok(Err(reading));
+                }
+                // After a first round that was not enough, the whole cost is fetched and kept apart.
+                unspent = if lacking == 0 { block.units(now.wall) } else { 0 };
             }
-            !is_due(account)
+            lacking = part.cost.saturating_sub(unspent).max(1);
+            let own = if lacking == part.cost { lacking } else { 0 };
+            let reading = self
+                .fetch(
+                    client,
+                    job,
+                    Part { cost: lacking, ..*part },
+                    fetch.demand.load(Relaxed),
+                    own,
+                )
+                .await?;
+            match reading.refusal {
+                Some(_) => return Ok(Err(reading)),
+                None if own > 0 => return Ok(Ok(Receipt { added: own, ..reading.receipt })),
+                None => {}
+            }
+        }
+    }
+
+    /// Fetches the next block of each of the job's limits that runs low.
+    pub(super) async fn fetch_ahead(&self, client: &Arc<Client>, job: &Job) {
+        for part in &job.parts {
+            let budget = part.budget(&job.compiled);
+            let fetch = self.fetch_of(budget);
+            let _turn = fetch.turn.lock().await;
+            let now = job.compiled.shared.timer.now();
+            let is_low = |block: &Block| {
+                now.wall < block.ends_at
+                    && block.units(now.wall) < block.low
+                    && block.quiet_until <= now.elapsed
+            };
+            if self.blocks.pin().get(&budget).is_some_and(is_low) {
+                // If this fails, the request that finds the block empty tries again.
+                _ = self.fetch(client, job, Part { cost: 1, ..*part }, 0, 0).await;
+            }
+        }
+    }
+
+    fn fetch_of(&self, budget: Budget) -> Arc<Fetch> {
+        Arc::clone(self.fetches.lock().entry(budget).or_default())
+    }
+
+    /// Takes at least the part's cost from Redis, and `demand` if there is that much. All but `own`
+    /// go into a new block. The caller holds the budget's turn.
+    async fn fetch(
+        &self,
+        client: &Arc<Client>,
+        job: &Job,
+        part: Part,
+        demand: u64,
+        own: u64,
+    ) -> Result<Reading, Error> {
+        let (budget, spec) = (part.budget(&job.compiled), part.spec(&job.compiled));
+        let (asked, version) = (job.compiled.shared.timer.now(), client.changes.version());
+        let (size, was_used_up) = self.blocks.pin().get(&budget).map_or((0, false), |last| {
+            let size = match asked.elapsed.saturating_sub(last.fetched_at) / BLOCK_TIME {
+                0 => last.size.saturating_mul(2),
+                1 => last.size,
+                _ => last.size / 2,
+            };
+            (size.min(MAX_BLOCK), last.quiet_until > 0)
         });
-        for ((compiled, plan, part, reading), left) in
-            returns.into_iter().filter(|(_, left)| *left > 0)
-        {
-            let parts: Vec<Part> = part
-                .refunding(&reading, left)
-                .map(|refund| refund.with("block"))
-                .into_iter()
-                .collect();
-            self.change(&compiled, plan, &parts, "").await?;
+        // A rate that is used up would be fetched a few units at a time, as they drain.
+        let is_rate = matches!(spec.shape, Shape::Gcra { .. });
+        let urgent = if is_rate && was_used_up { demand.max(size) } else { demand }.min(MAX_BLOCK);
+        let mut job = job.clone();
+        job.parts = vec![part];
+        let Answer { account, mut readings } =
+            client.decide(&job, Mode::Lease { block: size, urgent }, "").await?;
+        let reading = readings.remove(0);
+
+        let got = if reading.is_charged { reading.cost } else { 0 };
+        let is_used_up = got == 0 || reading.gauge.is_some_and(|gauge| gauge.used >= gauge.max);
+        // Counted from the asking, the window can only end sooner here than there.
+        let reset = reading.gauge.and_then(|gauge| gauge.reset).unwrap_or(0);
+        let mut block = Block::new(job, account, reading.clone(), version);
+        (block.low, block.size) =
+            (got / 4, if is_used_up { got.max(size).max(urgent) } else { got });
+        block.fetched_at = asked.elapsed;
+        block.ends_at = asked.wall + if is_rate { BLOCK_LIFE } else { BLOCK_LIFE.min(reset) };
+        if is_used_up {
+            // A rate is asked again before its level has drained, or some of it would go unused.
+            let wait = match reading.refusal {
+                Some(Refusal::After(wait)) => wait,
+                Some(_) => BLOCK_TIME,
+                None => 0,
+            };
+            let useful = if is_rate { reset / 2 } else { reset };
+            let most = if reading.closed_for > 0 || reading.own_max.is_some() && wait > 0 {
+                wait
+            } else {
+                wait.max(useful)
+            };
+            block.quiet_until = asked.elapsed + BLOCK_TIME.min(most);
         }
-        Ok(())
+        block.add(got.saturating_sub(own));
+        self.install(client, budget, block, asked.wall);
+        Ok(reading)
+    }
+
+    /// The new block takes over what is left of the old, if that can still be spent in its window.
+    fn install(&self, client: &Client, budget: Budget, mut block: Block, wall: u64) {
+        let blocks = self.blocks.pin();
+        let old = blocks.get(&budget).filter(|old| {
+            wall < old.ends_at
+                && old.reading.receipt.is_beside(&block.reading.receipt)
+                && block.reading.closed_for == 0
+        });
+        if let Some(old) = old.filter(|_| !block.reading.is_charged) {
+            block.ends_at = old.ends_at;
+        }
+        let (continues, receipt) = (old.is_some(), block.reading.receipt);
+        if let Some(old) = blocks.insert(budget, block) {
+            let left = old.retire();
+            if !(continues && self.put_back(budget, &receipt, left)) {
+                old.refund(client, left);
+            }
+        }
+    }
+
+    /// Gives Redis back what is left of a budget's block.
+    pub(super) fn give_up(&self, client: &Client, budget: Budget) -> Option<Reply> {
+        let blocks = self.blocks.pin();
+        blocks.remove(&budget).and_then(|block| block.refund(client, block.retire()))
+    }
+
+    /// Gives back the blocks that were fetched before the elapsed time.
+    pub(super) async fn give_up_older(&self, client: &Client, elapsed: u64) {
+        let is_due = |block: &Block| block.fetched_at <= elapsed;
+        let due: Vec<Budget> = self
+            .blocks
+            .pin()
+            .iter()
+            .filter(|(_, block)| is_due(block))
+            .map(|(&budget, _)| budget)
+            .collect();
+        // A few at a time, so that no request finds many ahead of it.
+        for budgets in due.chunks(64) {
+            let is_still_due =
+                |budget: &&Budget| self.blocks.pin().get(*budget).is_some_and(is_due);
+            let replies = budgets
+                .iter()
+                .filter(is_still_due)
+                .filter_map(|&budget| self.give_up(client, budget));
+            _ = client.confirm(replies.collect::<Vec<_>>()).await;
+        }
+        self.fetches.lock().retain(|_, fetch| Arc::strong_count(fetch) > 1);
+    }
+
+    /// Gives back every block, those that are being fetched too.
+    pub(super) async fn give_up_all(&self, client: &Client) -> Result<(), Error> {
+        let mut budgets: Vec<Budget> = self.fetches.lock().keys().copied().collect();
+        budgets.extend(self.blocks.pin().keys());
+        let mut replies = Vec::new();
+        for budget in budgets {
+            let fetch = self.fetch_of(budget);
+            let _turn = fetch.turn.lock().await;
+            replies.extend(self.give_up(client, budget));
+        }
+        client.confirm(replies).await
     }
 }

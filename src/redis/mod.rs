@@ -1,4 +1,4 @@
-//! One budget across many servers, on Redis 7 or Valkey: a single node, or Cluster.
+//! One budget across many servers, on Redis 7 or Valkey: a single node, Sentinel or Cluster.
 //!
 //! [`Engine`] takes the same [`Policy`](crate::Policy) and requests as the in-process
 //! [`Engine`](crate::Engine), and gives the same answers. It needs a Tokio runtime with timers.
@@ -18,21 +18,36 @@
 //! # }
 //! ```
 
+// A request goes from `engine` to `check`, becomes a `job`, is written out by `rows`, carried by
+// `transport`, decided by `lua/`, and comes back as a `reading` for each limit.
+
 mod accounts;
 #[cfg(feature = "tower")]
 mod backend;
-mod call;
-mod connection;
-mod courier;
+mod block;
+mod changes;
+mod charges;
+mod check;
+mod client;
+mod credentials;
 mod denials;
 mod engine;
-mod exact;
 mod grant;
+mod health;
+mod job;
+mod keys;
 mod lease;
-mod node;
+mod lines;
+mod local_share;
 mod options;
-mod reply;
+mod permits;
+mod reading;
+mod rows;
+mod shared;
+mod transport;
+mod wait;
 
 pub use engine::Engine;
 pub use grant::Grant;
+pub use health::Health;
 pub use options::{Options, Outage};

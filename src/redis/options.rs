@@ -1,8 +1,11 @@
 //! How an engine reaches Redis, and what it does without it.
 
+use super::credentials::Credentials;
 use crate::clock::ManualClock;
 use crate::error::Error;
 use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Where Redis is, and how an [`Engine`](super::Engine) uses it.
@@ -10,15 +13,31 @@ use std::time::Duration;
 #[must_use]
 pub struct Options {
     pub(super) urls: Vec<String>,
-    pub(super) is_cluster: bool,
+    pub(super) mode: Mode,
     pub(super) prefix: String,
     pub(super) timeout: Duration,
     pub(super) outage: Outage,
+    pub(super) bucket_outages: Vec<(String, Outage)>,
     pub(super) denial_cache: Duration,
     pub(super) permit_lease: Duration,
     pub(super) leased: Vec<String>,
     pub(super) clock: Option<ManualClock>,
     pub(super) secret_keys: bool,
+    pub(super) on_error: Option<ErrorCallback>,
+    pub(super) credentials: Option<Arc<AssertUnwindSafe<Credentials>>>,
+    #[cfg(feature = "redis-tls")]
+    pub(super) certificates: redis::TlsCertificates,
+}
+
+pub(super) type ErrorCallback = Arc<AssertUnwindSafe<Box<dyn Fn(&Error) + Send + Sync>>>;
+
+/// What the URLs are of.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum Mode {
+    Single,
+    Cluster,
+    /// It has the URL whose host is the primary's name.
+    Sentinel(String),
 }
 
 /// The answer while Redis is slow or gone.
@@ -27,7 +46,7 @@ pub struct Options {
 pub enum Outage {
     /// Denies every request that has a limit, as [`Unavailable`](crate::Reason::Unavailable).
     Deny,
-    /// Admits every request, and counts nothing.
+    /// Admits every request that is within its size limits, and counts nothing.
     Admit,
     /// Decides in this process, on its share of each limit among this many servers.
     LocalShare(u32),
@@ -36,23 +55,34 @@ pub enum Outage {
 impl Options {
     /// A single node, such as `redis://:password@host:6379/0`.
     pub fn new(url: &str) -> Self {
-        Self { is_cluster: false, ..Self::cluster([url]) }
+        Self { mode: Mode::Single, ..Self::cluster([url]) }
     }
 
     /// A cluster, found through any of these nodes.
     pub fn cluster(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self {
             urls: urls.into_iter().map(|url| url.as_ref().to_owned()).collect(),
-            is_cluster: true,
+            mode: Mode::Cluster,
             prefix: "ratewell".into(),
             timeout: Duration::from_millis(250),
             outage: Outage::Deny,
+            bucket_outages: Vec::new(),
             denial_cache: Duration::from_millis(100),
             permit_lease: Duration::from_secs(15),
             leased: Vec::new(),
             clock: None,
             secret_keys: false,
+            on_error: None,
+            credentials: None,
+            #[cfg(feature = "redis-tls")]
+            certificates: redis::TlsCertificates { client_tls: None, root_cert: None },
         }
+    }
+
+    /// The primary that these Sentinels name. `primary` is a URL with that name for its host, such
+    /// as `redis://user:password@mymaster/0`.
+    pub fn sentinel(primary: &str, sentinels: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self { mode: Mode::Sentinel(primary.to_owned()), ..Self::cluster(sentinels) }
     }
 
     /// Starts every key with this, `ratewell` by default. Engines with one prefix share a budget.
@@ -61,8 +91,8 @@ impl Options {
         self
     }
 
-    /// How long a call to Redis may take, sending it again included: 1 ms to 1 minute, and 250 ms
-    /// by default.
+    /// How long a request waits for a call to Redis, sending it again included: 1 ms to 1 minute,
+    /// and 250 ms by default.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -71,6 +101,13 @@ impl Options {
     /// The answer when a call fails or times out. The default is [`Outage::Deny`].
     pub fn outage(mut self, outage: Outage) -> Self {
         self.outage = outage;
+        self
+    }
+
+    /// That answer for one bucket, in place of [`outage`](Self::outage). Every
+    /// [`LocalShare`](Outage::LocalShare) of an engine must be among the same number of servers.
+    pub fn bucket_outage(mut self, bucket: &str, outage: Outage) -> Self {
+        self.bucket_outages.push((bucket.to_owned(), outage));
         self
     }
 
@@ -107,6 +144,62 @@ impl Options {
         self
     }
 
+    /// Calls `report` with each error that [`Health::errors`](super::Health::errors) counts. It
+    /// runs on the runtime's threads, so it must not block.
+    pub fn on_error(mut self, report: impl Fn(&Error) + Send + Sync + 'static) -> Self {
+        self.on_error = Some(Arc::new(AssertUnwindSafe(Box::new(report))));
+        self
+    }
+
+    /// Logs in with the user and password that `fetch` gives, in place of the URL's. It is asked
+    /// again `every` so often (at least 100 ms apart), and after an attempt to connect fails. Open
+    /// connections log in again without a break.
+    pub fn credentials<Fetched, Failure>(
+        mut self,
+        every: Duration,
+        fetch: impl Fn() -> Fetched + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fetched: Future<Output = Result<(String, String), Failure>> + Send + 'static,
+        Failure: fmt::Display,
+    {
+        self.credentials = Some(Arc::new(AssertUnwindSafe(Credentials::new(every, fetch))));
+        self
+    }
+
+    /// Trusts these certificates, in PEM, in place of the system's, for `rediss://` URLs.
+    #[cfg(feature = "redis-tls")]
+    pub fn tls_ca(mut self, certificates: impl Into<Vec<u8>>) -> Self {
+        self.certificates.root_cert = Some(certificates.into());
+        self
+    }
+
+    /// Shows Redis this client certificate, with its private key. Both are in PEM.
+    #[cfg(feature = "redis-tls")]
+    pub fn tls_identity(mut self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
+        self.certificates.client_tls =
+            Some(redis::ClientTlsConfig { client_cert: chain.into(), client_key: key.into() });
+        self
+    }
+
+    pub(super) fn is_cluster(&self) -> bool {
+        self.mode == Mode::Cluster
+    }
+
+    pub(super) fn outage_of(&self, bucket: &str) -> Outage {
+        let own = self.bucket_outages.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(bucket));
+        own.map_or(self.outage, |&(_, outage)| outage)
+    }
+
+    /// The numbers of servers that the local shares are among.
+    pub(super) fn sharers(&self) -> impl Iterator<Item = u32> {
+        let outages = self.bucket_outages.iter().map(|&(_, outage)| outage).chain([self.outage]);
+        outages.filter_map(|outage| match outage {
+            Outage::LocalShare(servers) => Some(servers),
+            Outage::Deny | Outage::Admit => None,
+        })
+    }
+
     pub(super) fn validate(&self) -> Result<(), Error> {
         let millis = Duration::from_millis;
         for (name, value, least, most) in [
@@ -127,10 +220,15 @@ impl Options {
                 self.prefix
             )));
         }
-        if self.outage == Outage::LocalShare(0) {
-            return Err(Error::setting("a local share is among 0 servers; it must be at least 1"));
+        match (self.sharers().min(), self.sharers().max()) {
+            (Some(0), _) => {
+                Err(Error::setting("a local share is among 0 servers; it must be at least 1"))
+            }
+            (Some(least), Some(most)) if least != most => Err(Error::setting(format!(
+                "local shares are among {least} and {most} servers; they must agree"
+            ))),
+            _ => Ok(()),
         }
-        Ok(())
     }
 }
 

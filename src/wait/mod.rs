@@ -26,9 +26,9 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Wait {
-    timeout: Duration,
-    queue: usize,
-    jitter: Duration,
+    pub(crate) timeout: Duration,
+    pub(crate) queue: usize,
+    pub(crate) jitter: Duration,
 }
 
 impl Wait {

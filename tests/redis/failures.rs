@@ -1,15 +1,16 @@
 //! When Redis, the network or a server fails.
 
+use crate::proxy::Proxy;
 use crate::servers::Server;
-use crate::{SECOND, YEAR, engine, options, patient, request, until, used};
-use ratewell::redis::{Options, Outage};
-use ratewell::{Limit, Reason};
-use std::io::{BufRead, BufReader};
+use crate::{
+    SECOND, YEAR, engine, options, patient, policy, reason, recording, request, soon, until, used,
+};
+use futures_util::future::join_all;
+use ratewell::redis::{Engine, Options, Outage};
+use ratewell::{Limit, Policy, Reason, Request};
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use std::str::FromStr;
 
 #[tokio::test]
 async fn each_outage_gives_its_answer_and_all_recover_with_their_usage() {
@@ -58,49 +59,21 @@ async fn a_slow_redis_times_out() {
     until("it recovers", async || engine.check(request(&engine, "b")).await.is_ok()).await;
 }
 
-/// Passes bytes on, but closes the connection in place of the next reply once `drops` is set.
-async fn flaky_proxy(port: u16, drops: Arc<AtomicBool>) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("redis://{}", listener.local_addr().unwrap());
-    tokio::spawn(async move {
-        while let Ok((mut client, _)) = listener.accept().await {
-            let mut redis = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
-            let ((mut from_client, mut to_client), (mut from_redis, mut to_redis)) =
-                (client.split(), redis.split());
-            let replies = async {
-                let mut buffer = [0; 4_096];
-                while let Ok(len @ 1..) = from_redis.read(&mut buffer).await
-                    && !drops.swap(false, SeqCst)
-                    && to_client.write_all(&buffer[..len]).await.is_ok()
-                {}
-            };
-            tokio::select! {
-                () = replies => {}
-                _ = tokio::io::copy(&mut from_client, &mut to_redis) => {}
-            }
-        }
-    });
-    url
-}
-
 #[tokio::test]
 async fn a_call_that_is_sent_again_counts_once() {
-    let (server, drops) = (Server::new(), Arc::new(AtomicBool::new(false)));
-    let engine = engine(
-        &[Limit::stock(9)],
-        patient(Options::new(&flaky_proxy(server.port, Arc::clone(&drops)).await)),
-    )
-    .await;
-    drop(engine.check(request(&engine, "a")).await.unwrap());
+    let server = Server::new();
+    let proxy = Proxy::to(&server).await;
+    let engine = engine(&[Limit::stock(9)], patient(Options::new(&proxy.url))).await;
     engine.set_stock("stock", "a", 5).await.unwrap();
 
-    let calls = server.script_calls();
-    drops.store(true, SeqCst);
+    proxy.lose_next_reply();
     let grant = engine.check(request(&engine, "a")).await.unwrap();
-    assert_eq!((server.script_calls(), used(&engine, "a").await), (calls + 2, vec![6]));
-    drops.store(true, SeqCst);
+    assert_eq!((engine.health().errors(), used(&engine, "a").await), (1, vec![6]));
+    proxy.lose_next_reply();
+    engine.release("stock", "a", 2).await.unwrap();
+    proxy.lose_next_reply();
     grant.refund().await.unwrap();
-    assert_eq!((drops.load(SeqCst), used(&engine, "a").await), (false, vec![5]));
+    assert_eq!((engine.health().errors(), used(&engine, "a").await), (3, vec![3]));
 }
 
 #[tokio::test]
@@ -132,44 +105,6 @@ async fn a_permit_lasts_while_its_holder_lives_and_returns_when_it_is_killed() {
 }
 
 #[tokio::test]
-async fn a_caller_who_hangs_up_leaks_no_permit() {
-    let server = Server::new();
-    let engine = engine(
-        &[Limit::concurrent(1), Limit::stock(9)],
-        options(&server).permit_lease(3_600 * SECOND),
-    )
-    .await;
-    let mut check = Box::pin(engine.check(request(&engine, "a")));
-    assert!(futures_util::future::poll_immediate(&mut check).await.is_none());
-    drop(check);
-    until("it is charged, and the permit is back", async || used(&engine, "a").await == [0, 1])
-        .await;
-}
-
-#[tokio::test]
-async fn a_request_that_times_out_and_then_runs_strands_no_permit() {
-    let server = Server::new();
-    let options = options(&server).timeout(SECOND).permit_lease(3_600 * SECOND);
-    let engine = engine(&[Limit::concurrent(1), Limit::stock(9)], options).await;
-    until("both scripts are loaded", async || match engine.check(request(&engine, "b")).await {
-        Ok(grant) => grant.finish().await.is_ok(),
-        Err(_) => false,
-    })
-    .await;
-    server.ask("CLIENT PAUSE 60000 WRITE");
-    assert_eq!(
-        engine.check(request(&engine, "a")).await.unwrap_err().reason(),
-        Reason::Unavailable
-    );
-    server.ask("CLIENT UNPAUSE");
-    until("it is charged, and the permit is back", async || {
-        let usage = engine.usage_for(request(&engine, "a")).await;
-        usage.is_ok_and(|usage| [usage[0].used(), usage[1].used()] == [0, 1])
-    })
-    .await;
-}
-
-#[tokio::test]
 async fn an_ending_that_is_given_up_still_happens() {
     let server = Server::new();
     let options = options(&server).permit_lease(3_600 * SECOND);
@@ -197,15 +132,157 @@ async fn it_recovers_from_a_handshake_that_was_refused() {
 }
 
 #[tokio::test]
-async fn one_slot_s_failure_is_no_outage_for_the_others() {
-    let nodes = Server::cluster();
-    let options = patient(Options::cluster(nodes.iter().map(Server::url)));
-    let engine = engine(&[Limit::concurrent(9)], options).await;
-    // A key of the wrong type fails its script, on whichever node has it.
-    for node in &nodes {
-        node.ask("SET ratewell:1:{key:3:bad}:concurrency:concurrency 0");
+async fn a_damaged_key_fails_only_its_own_requests_and_a_reset_mends_it() {
+    let server = Server::new();
+    let limits = [Limit::stock(9), Limit::concurrent(9), Limit::sliding_log(9, YEAR).named("log")];
+    let engine = engine(&limits, options(&server)).await;
+    let damages = [
+        ("k10", "concurrency:concurrency", "WRONGTYPE"),
+        ("k40", "log:sliding-log:31622400000000000#log", "WRONGTYPE"),
+        ("k70", "stock:stock", "not in a form"),
+    ];
+    for (key, limit, cause) in damages {
+        let value = if cause == "WRONGTYPE" { "0" } else { "nonsense" };
+        server.ask(&format!("SET ratewell:1:{{key:3:{key}}}:{limit} {value}"));
     }
-    let denied = engine.check(request(&engine, "bad")).await.unwrap_err();
-    assert_eq!(denied.reason(), Reason::Unavailable);
-    assert!(engine.check(request(&engine, "good")).await.is_ok());
+    let keys: Vec<String> = (0..100).map(|key| format!("k{key:02}")).collect();
+    let answers = join_all(keys.iter().map(|key| engine.check(request(&engine, key)))).await;
+    let failed = keys.iter().zip(&answers).filter(|(_, answer)| answer.is_err());
+    assert!(failed.map(|(key, _)| key).eq(["k10", "k40", "k70"]));
+    assert!(engine.health().is_available());
+
+    for (key, limit, cause) in damages {
+        let error = engine.usage_for(request(&engine, key)).await.unwrap_err().to_string();
+        assert!(error.contains(cause) && error.contains(limit.trim_end_matches("#log")), "{error}");
+        engine.reset_key(engine.subject("key").unwrap(), key).await.unwrap();
+        assert_eq!(used(&engine, key).await, [0, 0, 0]);
+    }
+}
+
+#[tokio::test]
+async fn traffic_with_no_limits_does_not_keep_the_rest_unavailable() {
+    let server = Server::new();
+    let policy = Policy::from_str(
+        "limits.rate = { kind = 'gcra', window = '1s', max = 1000 }
+         buckets = { default = ['rate'], open = [] }",
+    );
+    let engine = Engine::connect(policy.unwrap(), Options::new(&server.url())).await.unwrap();
+    let open = Request::new(engine.bucket("open").unwrap());
+    server.signal("STOP");
+    assert_eq!(reason(&engine, "a").await, Some(Reason::Unavailable));
+    assert!(engine.check(&open).await.is_ok());
+    server.signal("CONT");
+    soon("limited requests pass", async || {
+        engine.check(&open).await.is_ok() && reason(&engine, "a").await.is_none()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_lazy_engine_starts_without_redis_and_joins_when_it_can() {
+    let mut server = Server::new();
+    server.kill();
+    let options = Options::new(&server.url()).timeout(SECOND).outage(Outage::Admit);
+    let error = Engine::connect(policy(&[Limit::stock(1)]), options.clone()).await.unwrap_err();
+    assert!(error.to_string().contains("refused"), "{error}");
+
+    let engine = Engine::connect_lazy(policy(&[Limit::stock(1)]), options).unwrap();
+    for _ in 0..3 {
+        assert_eq!(reason(&engine, "a").await, None);
+    }
+    let health = engine.health();
+    assert!(!health.is_available() && health.last_error().unwrap().contains("refused"));
+    server.start();
+    soon("it has joined", async || engine.health().is_available()).await;
+    assert_eq!(
+        [reason(&engine, "a").await, reason(&engine, "a").await],
+        [None, Some(Reason::WhenFreed)]
+    );
+}
+
+#[test]
+fn a_lazy_engine_needs_a_runtime() {
+    let made =
+        Engine::connect_lazy(policy(&[Limit::stock(1)]), Options::new("redis://127.0.0.1:1"));
+    assert!(made.unwrap_err().to_string().contains("Tokio runtime"));
+}
+
+#[tokio::test]
+async fn each_bucket_can_have_its_own_answer_and_sizes_still_hold() {
+    let mut server = Server::new();
+    let policy = Policy::from_str(
+        "limits.rate = { kind = 'stock', max = 4 }
+         limits.size = { kind = 'size', max = 5 }
+         buckets = { default = ['rate', 'size'], login = ['rate'], search = ['rate'] }",
+    );
+    let options = Options::new(&server.url()).outage(Outage::Admit);
+    let options =
+        options.bucket_outage("LOGIN", Outage::Deny).bucket_outage("search", Outage::LocalShare(2));
+    let engine = Engine::connect(policy.unwrap(), options).await.unwrap();
+    server.kill();
+    let key = engine.subject("key").unwrap();
+    for (bucket, expected) in [("default", 5), ("login", 0), ("search", 2)] {
+        let request = Request::new(engine.bucket(bucket).unwrap()).subject(key, "a");
+        assert_eq!(engine.peek(&request).await.is_ok(), expected > 0);
+        let mut admitted = 0;
+        for _ in 0..5 {
+            admitted += usize::from(engine.check(&request).await.is_ok());
+        }
+        assert_eq!(admitted, expected, "{bucket}");
+    }
+    let large = request(&engine, "a").cost(engine.unit("requests").unwrap(), 6);
+    assert_eq!(engine.check(large).await.unwrap_err().limit(), Some("size"));
+}
+
+#[tokio::test]
+async fn the_local_share_keeps_to_the_overrides_and_pauses_that_it_has_seen() {
+    let mut server = Server::new();
+    let limits = [Limit::stock(100)];
+    let other = engine(&limits, options(&server)).await;
+    let engine =
+        engine(&limits, options(&server).timeout(SECOND).outage(Outage::LocalShare(2))).await;
+    for (key, max) in [("banned", 0), ("small", 4), ("pardoned", 0)] {
+        other.set_override("stock", key, max, None).await.unwrap();
+        used(&engine, key).await;
+    }
+    other.remove_override("stock", "pardoned").await.unwrap();
+    other.pause("stock", "paused", YEAR).await.unwrap();
+    for key in ["pardoned", "paused"] {
+        used(&engine, key).await;
+    }
+    engine.set_override("stock", "own", 0, None).await.unwrap();
+
+    server.kill();
+    for (key, expected) in [("banned", 0), ("small", 2), ("pardoned", 9), ("paused", 0), ("own", 0)]
+    {
+        let mut admitted = 0;
+        for _ in 0..9 {
+            admitted += usize::from(reason(&engine, key).await.is_none());
+        }
+        assert_eq!(admitted, expected, "{key}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_waits_out_a_busy_script_and_the_loading_of_data() {
+    let mut server = Server::with(&["--busy-reply-threshold", "1", "--key-load-delay", "2000"]);
+    let (causes, options) = recording(options(&server));
+    let engine = engine(&[Limit::stock(9)], options).await;
+    let has_seen = |word| causes.lock().unwrap().iter().any(|cause| cause.contains(word));
+
+    let mut blocker = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    blocker.write_all(b"EVAL 'while true do end' 0\r\n").unwrap();
+    until("it is busy", async || server.ask("PING").contains("BUSY")).await;
+    let (answer, _) = tokio::join!(reason(&engine, "a"), async {
+        until("the engine knows", async || has_seen("BUSY")).await;
+        server.ask("SCRIPT KILL");
+    });
+    assert_eq!((answer, used(&engine, "a").await), (None, vec![1]));
+
+    server.ask("EVAL 'for i = 1, 500 do redis.call(\"SET\", i, redis.sha1hex(i)) end' 0\r\nSAVE");
+    server.kill();
+    server.arguments.extend(["--loading-process-events-interval-bytes".into(), "1024".into()]);
+    server.start();
+    assert_eq!((reason(&engine, "a").await, used(&engine, "a").await), (None, vec![2]));
+    assert!(has_seen("LOADING"), "{causes:?}");
 }

@@ -2,17 +2,29 @@
 
 #[path = "../cli/cases.rs"]
 mod cases;
+mod connecting;
+mod failovers;
 mod failures;
+mod first_release;
+mod giving_back;
 #[path = "../model/harness/mod.rs"]
 mod harness;
 mod keys;
+mod leases;
+mod logs;
 mod model;
+mod proxy;
 mod races;
+mod rules;
 mod servers;
+#[cfg(feature = "redis-tls")]
+mod tls;
+mod waiting;
 
 use ratewell::redis::{Engine, Options};
-use ratewell::{Limit, Policy, Request};
+use ratewell::{Limit, Policy, Reason, Request};
 use servers::Server;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -51,6 +63,33 @@ async fn used(engine: &Engine, key: &str) -> Vec<u64> {
         .iter()
         .map(|status| status.used())
         .collect()
+}
+
+/// Why a check is denied, if it is.
+async fn reason(engine: &Engine, key: &str) -> Option<Reason> {
+    engine.check(request(engine, key)).await.err().map(|denied| denied.reason())
+}
+
+/// Collects what `on_error` is told.
+fn recording(options: Options) -> (Arc<Mutex<Vec<String>>>, Options) {
+    let causes = Arc::<Mutex<Vec<_>>>::default();
+    (
+        Arc::clone(&causes),
+        options.on_error(move |error| causes.lock().unwrap().push(error.to_string())),
+    )
+}
+
+/// Gives up after 3 s. They are counted in ticks, so time in which this process cannot run is free.
+async fn soon(what: &str, is_so: impl AsyncFnMut() -> bool) {
+    let ticking = async {
+        for _ in 0..300 {
+            tokio::time::sleep(SECOND / 100).await;
+        }
+    };
+    tokio::select! {
+        () = until(what, is_so) => {}
+        () = ticking => panic!("it took over 3 s until {what}"),
+    }
 }
 
 /// Gives up after far longer than any loaded machine needs.

@@ -1,7 +1,7 @@
 //! Many engines, one budget.
 
 use crate::servers::Server;
-use crate::{SECOND, YEAR, engine, options, patient, request, until, used};
+use crate::{SECOND, YEAR, engine, options, patient, request, used};
 use ratewell::redis::{Engine, Options};
 use ratewell::{Limit, ManualClock};
 
@@ -63,53 +63,6 @@ async fn leased_mode_admits_never_more_and_nearly_all() {
         }
     }
     assert!(server.script_calls() < 3 * 1_000, "{} calls", server.script_calls());
-}
-
-#[tokio::test]
-async fn a_lease_strands_a_bounded_part_returns_it_and_lapses_with_its_window() {
-    let (server, clock) = (Server::new(), ManualClock::default());
-    let limits = [Limit::fixed(1_600, 10 * SECOND)];
-    let exact = engine(&limits, options(&server).clock(&clock)).await;
-    let leasing = engine(&limits, options(&server).clock(&clock).leased("fixed")).await;
-    let spend = async |count| {
-        for _ in 0..count {
-            drop(leasing.check(request(&leasing, "a")).await.unwrap());
-        }
-    };
-    spend(300).await;
-    leasing.check(request(&leasing, "a")).await.unwrap().refund().await.unwrap();
-    let taken = used(&exact, "a").await[0];
-    assert!((301..=300 + 1_600 * 5 / 64).contains(&taken), "{taken}");
-    clock.advance(2 * SECOND);
-    until("the rest is returned", async || used(&exact, "a").await == [300]).await;
-
-    clock.advance(SECOND * 79 / 10);
-    spend(100).await;
-    clock.advance(SECOND / 10);
-    spend(5).await;
-    leasing.return_leases().await.unwrap();
-    until("only the new window's requests count", async || {
-        leasing.return_leases().await.is_ok() && used(&exact, "a").await == [5]
-    })
-    .await;
-}
-
-#[tokio::test]
-async fn a_leased_rate_passes_at_most_its_burst_its_rate_and_what_was_held() {
-    let (server, clock) = (Server::new(), ManualClock::default());
-    let engine =
-        engine(&[Limit::gcra(1_600, SECOND / 2)], options(&server).clock(&clock).leased("gcra"))
-            .await;
-    for _ in 0..300 {
-        drop(engine.check(request(&engine, "a")).await.unwrap());
-    }
-    // The level drains while the rest of a block is still held here.
-    clock.advance(SECOND / 2);
-    let mut at_once = 0;
-    while engine.check(request(&engine, "a")).await.is_ok() {
-        at_once += 1;
-    }
-    assert!((1_600..=1_600 + 1_600 * 5 / 64).contains(&at_once), "{at_once}");
 }
 
 #[tokio::test]

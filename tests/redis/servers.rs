@@ -3,18 +3,23 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 pub(crate) struct Server {
     pub(crate) port: u16,
-    arguments: Vec<String>,
+    pub(crate) arguments: Vec<String>,
     process: Option<Child>,
     folder: TempDir,
 }
 
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+/// It is below the ports that the system gives out, so no connection takes it before Redis does.
+pub(crate) fn free_port() -> u16 {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || (std::process::id() % 50 * 400 + TRIED.fetch_add(1, Relaxed)) % 20_000;
+    let ports = std::iter::repeat_with(|| 10_000 + next() as u16);
+    ports.take(20_000).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 /// Gives up after far longer than any loaded machine needs.
@@ -32,51 +37,97 @@ impl Server {
     }
 
     pub(crate) fn with(arguments: &[&str]) -> Self {
+        Self::configured("", arguments)
+    }
+
+    fn configured(file: &str, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(|&argument| argument.into()).collect();
-        let mut server = Self {
-            port: free_port(),
-            arguments,
-            process: None,
-            folder: tempfile::tempdir().unwrap(),
-        };
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("redis.conf"), file).unwrap();
+        let mut server = Self { port: free_port(), arguments, process: None, folder };
         server.start();
         server
     }
 
+    /// It has all the primary's data by the time that this returns.
+    pub(crate) fn replica_of(primary: &Self, arguments: &[&str]) -> Self {
+        let replica = Self::with(arguments);
+        replica.ask(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
+        replica.await_sync();
+        replica
+    }
+
+    fn await_sync(&self) {
+        until("the replica is in sync", || self.ask("INFO replication").contains("link_status:up"));
+    }
+
+    /// It knows `primary` as `main`, and replaces it alone after a second of silence.
+    pub(crate) fn sentinel(primary_port: u16, settings: &str) -> Self {
+        let file = format!(
+            "sentinel monitor main 127.0.0.1 {primary_port} 1\n\
+             sentinel down-after-milliseconds main 1000\n\
+             sentinel failover-timeout main 3000\n{settings}"
+        );
+        Self::configured(&file, &["--sentinel"])
+    }
+
     /// Three primaries, each with a third of the slots.
     pub(crate) fn cluster() -> [Self; 3] {
-        let buses = [(); 3].map(|()| free_port());
-        let nodes = buses.map(|bus| {
-            Self::with(&["--cluster-enabled", "yes", "--cluster-port", &bus.to_string()])
+        Self::cluster_of(&[])
+    }
+
+    /// The same, and any further nodes are replicas of the first.
+    pub(crate) fn cluster_of<const N: usize>(arguments: &[&str]) -> [Self; N] {
+        let buses = [(); N].map(|()| free_port().to_string());
+        let nodes = buses.each_ref().map(|bus| {
+            Self::with(&[&["--cluster-enabled", "yes", "--cluster-port", bus], arguments].concat())
         });
-        for (place, node) in nodes.iter().enumerate() {
-            node.ask(&format!(
-                "CLUSTER ADDSLOTSRANGE {} {}",
-                place * 16_384 / 3,
-                (place + 1) * 16_384 / 3 - 1
-            ));
+        for (place, node) in nodes.iter().enumerate().take(3) {
+            let (first, next) = (place * 16_384 / 3, (place + 1) * 16_384 / 3);
+            node.ask(&format!("CLUSTER ADDSLOTSRANGE {first} {}", next - 1));
             node.ask(&format!("CLUSTER SET-CONFIG-EPOCH {}", place + 1));
         }
-        for (node, bus) in nodes.iter().zip(buses).skip(1) {
-            nodes[0].ask(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port));
+        for (place, (node, bus)) in nodes.iter().zip(buses).enumerate() {
+            for other in &nodes[..place] {
+                other.ask(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port));
+            }
+        }
+        for replica in &nodes[3..] {
+            let replicate = format!("CLUSTER REPLICATE {}", nodes[0].line("CLUSTER MYID"));
+            until("it replicates", || !replica.ask(&replicate).starts_with('-'));
+            replica.await_sync();
         }
         until("the cluster is up", || {
-            nodes.iter().all(|node| node.ask("CLUSTER INFO").contains("cluster_state:ok"))
+            nodes.iter().all(|node| {
+                node.ask("CLUSTER INFO").contains("cluster_state:ok")
+                    && node.ask("CLUSTER NODES").matches("slave").count() == N - 3
+            })
         });
         nodes
     }
 
     pub(crate) fn start(&mut self) {
         let mut command = Command::new("redis-server");
-        command
-            .args(["--bind", "127.0.0.1", "--save", "", "--port", &self.port.to_string()])
-            .args(&self.arguments);
+        command.arg(self.folder.path().join("redis.conf")).args(&self.arguments);
+        command.args(["--bind", "127.0.0.1", "--port", &self.port.to_string()]);
+        if !self.arguments.contains(&"--sentinel".into()) {
+            command.args(["--save", "", "--repl-diskless-sync-delay", "0"]);
+        }
         let process = command.current_dir(self.folder.path()).stdout(Stdio::null()).spawn();
         self.process = Some(process.expect("redis-server is installed; scripts/test installs it"));
         until("Redis answers", || {
-            TcpStream::connect(("127.0.0.1", self.port)).is_ok()
-                && self.ask("PING").contains("PONG")
+            TcpStream::connect(("127.0.0.1", self.port)).is_ok() && !self.ask("PING").is_empty()
         });
+    }
+
+    /// `STOP` makes it silent with its sockets open, and `CONT` lets it go on.
+    pub(crate) fn signal(&self, signal: &str) {
+        let kill = format!("kill -{signal} {}", self.process.as_ref().unwrap().id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub(crate) fn is_primary(&self) -> bool {
+        self.ask("INFO replication").contains("role:master")
     }
 
     pub(crate) fn kill(&mut self) {
@@ -92,8 +143,15 @@ impl Server {
     /// The raw reply to one command.
     pub(crate) fn ask(&self, command: &str) -> String {
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
-        write!(stream, "{command}\r\nQUIT\r\n").unwrap();
-        BufReader::new(stream).lines().map_while(Result::ok).map(|line| line + "\n").collect()
+        // A Sentinel does not know `QUIT`, so the reply ends where that of an unknown command starts.
+        stream.write_all(format!("{command}\r\nTHE-END\r\n").as_bytes()).unwrap();
+        let lines = BufReader::new(stream).lines().map_while(Result::ok);
+        lines.take_while(|line| !line.contains("THE-END")).map(|line| line + "\n").collect()
+    }
+
+    /// The last line of the reply, without the mark of a number.
+    pub(crate) fn line(&self, command: &str) -> String {
+        self.ask(command).lines().last().unwrap().trim_start_matches(':').into()
     }
 
     pub(crate) fn keys(&self) -> Vec<String> {

@@ -1,4 +1,4 @@
--- What every script starts from: its call, the time, and the values of its keys.
+-- What the script starts from: its call, the time, and the values of its keys.
 --
 -- KEYS[1] remembers the reply, so that a call which is sent again changes nothing. A time is
 -- seconds and nanoseconds, since the nanoseconds since 1970 do not fit a double.
@@ -7,8 +7,10 @@ local earlier_reply = redis.call('GET', KEYS[1])
 if earlier_reply then return earlier_reply end
 
 local call = cjson.decode(ARGV[1])
--- The request in hand: its keys follow KEYS[base], and these are their values.
-local base, values, grant, plan
+-- The row in hand: its keys follow KEYS[base], and these are their values.
+local base, values, grant, plan, anchor
+-- The limit that is being read, for an error to name.
+local current
 
 local clock = redis.call('TIME')
 local now_s, now_ns = tonumber(clock[1]), tonumber(clock[2]) * 1000
@@ -45,15 +47,12 @@ local function remembering(convert, known)
 end
 local number, decimal = remembering(parsed, { [''] = false }), remembering(shown, {})
 
-local function numbers(text)
-  local list = {}
-  for digits in text:gmatch('%d+') do list[#list + 1] = parsed(digits) end
-  return list
-end
+-- How many milliseconds a key must last that has something to remember for so many nanoseconds.
+local function lifetime(nanos) return floor(roughly(nanos) / 1e6) + spare_ms end
 
 -- Keeps a limit's state for so many nanoseconds, or for good, and returns it.
 local function keep(l, state, nanos)
-  local ms, text = nanos and floor(roughly(nanos) / 1e6) + spare_ms, decimal[l.life] .. ' ' .. state
+  local ms, text = nanos and lifetime(nanos), decimal[l.life] .. ' ' .. state
   -- A reset must be remembered for as long as grants from before it may end.
   if ms and l.life > 0 then ms = max(ms, 86400000) end
   if ms and ms < 1e14 then
@@ -64,7 +63,3 @@ local function keep(l, state, nanos)
   return state
 end
 
-local function once(reply)
-  redis.call('SET', KEYS[1], reply, 'PX', format('%d', call.once_ms))
-  return reply
-end

@@ -1,115 +1,130 @@
--- Changes limits other than by a request: refunds, settlements, stock, resets and permits.
+-- Changes one limit other than by a request, or what is stored for a customer.
 
-local refunds = {}
+-- A refund has the receipt of its charge in `was`.
+local function make_refunds()
+  local refunds = {}
 
--- `l.was` is the limit's line in the reply to the charge, from its life on.
-function refunds.gcra(l, units)
-  local _, _, added, rate_before, rate, s, ns, level = unpack(l.was)
-  if added == 0 then return end
-  local undrained, asked = less(level, times(max(rate, l.rate), since(s, ns))), times(units, l.window)
-  l.level = less(l.level, above(asked, undrained) and undrained or asked)
-  if l.undo and l.rate == rate and rate_before > 0 then l.rate = rate_before end
+  function refunds.gcra(l, was, units)
+    local drained = times(max(was.rate, l.rate), since(was.at[1], was.at[2]))
+    local undrained, asked = less(parsed(was.level), drained), times(units, l.window)
+    l.level = less(l.level, above(asked, undrained) and undrained or asked)
+  end
+
+  function refunds.window(l, was, units)
+    if was.till[1] ~= l.end_s or was.till[2] ~= l.end_ns then return end
+    local counted = min(units, was.added)
+    l.count, l.other = max(l.count - counted, 0), max(l.other - min(units - counted, was.pooled), 0)
+  end
+
+  function refunds.counter(l, was, units)
+    local s, ns = unpack(was.till)
+    local next_s, next_ns = later(l, s, ns)
+    units = min(units, was.added)
+    if s == l.end_s and ns == l.end_ns then l.count = max(l.count - units, 0) end
+    if next_s == l.end_s and next_ns == l.end_ns then l.other = max(l.other - units, 0) end
+  end
+
+  -- The search is from the newest entry, where a grant that still lives nearly always is.
+  function refunds.log(l, was, units)
+    local s, ns = unpack(was.at)
+    if was.added == 0 or is_past(later(l, s, ns)) then return end
+    local entry, kept = format('%d %d %d', s, ns, was.added), max(was.added - units, 0)
+    local place = redis.call('LPOS', l.list, entry, 'RANK', -1)
+    if not place then return end
+    l.sum = l.sum - (was.added - kept)
+    if kept == 0 then return redis.call('LREM', l.list, -1, entry) end
+    redis.call('LSET', l.list, place, format('%d %d %d', s, ns, kept))
+  end
+
+  function refunds.interval(l, was)
+    if l.last[1] ~= was.at[1] or l.last[2] ~= was.at[2] then return end
+    l.last = { was.till[1], was.till[2], was.rate }
+  end
+
+  function refunds.stock(l, was, units) l.count = max(l.count - min(units, was.added), 0) end
+
+  return refunds
 end
 
-function refunds.window(l, units)
-  local _, _, added, pooled, s, ns = unpack(l.was)
-  if s ~= l.end_s or ns ~= l.end_ns then return end
-  -- The rest of a lease may be from earlier blocks of the same window.
-  local counted = l.block and units or min(units, added)
-  l.count, l.other = max(l.count - counted, 0), max(l.other - min(units - counted, pooled), 0)
+local function make_changes()
+  local changes, refunds = {}, nil
+
+  function changes.refund(l)
+    local steps = open(l)
+    if not values[l.at] or l.was.life ~= l.life then return end
+    refunds = refunds or make_refunds()
+    refunds[l.kind](l, l.was, l.cost)
+    steps.save(l)
+  end
+
+  function changes.force(l)
+    -- Only a level can hold more than a double can say.
+    open(l).charge(l, l.kind == 'gcra' and parsed(l.units) or l.cost)
+    l.steps.save(l)
+  end
+
+  function changes.release(l)
+    open(l)
+    l.count = max(l.count - l.cost, 0)
+    if values[l.at] then l.steps.save(l) end
+  end
+
+  function changes.set(l)
+    open(l)
+    l.count = l.cost
+    l.steps.save(l)
+  end
+
+  -- A new life voids the refunds of earlier grants. It reads little, so it mends a damaged key.
+  function changes.reset(l)
+    if values[l.closings] then set_closing(l, nil) end
+    if l.kind == 'log' then redis.call('UNLINK', KEYS[base + l.at + 2]) end
+    if l.kind == 'permits' then return redis.call('UNLINK', l.key) end
+    l.life = tonumber((values[l.at] or ''):match('^%d+') or 0) + 1
+    keep(l, '', 0)
+  end
+
+  function changes.pause(l) set_closing(l, l.length) end
+
+  function changes.leave(l) redis.call('ZREM', l.key, grant) end
+
+  -- A lease that has ended stays ended, since its permit may be another's by now.
+  function changes.renew(l)
+    if (tonumber(redis.call('ZSCORE', l.key, grant)) or 0) <= real_ms then return end
+    redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), grant)
+    redis.call('PEXPIRE', l.key, call.permit_ms, 'GT')
+  end
+
+  -- One with no end has no expiry either, or a `volatile` policy could evict it.
+  function changes.override(l)
+    local key = KEYS[base + l.at + 1]
+    if not l.own then return redis.call('DEL', key) end
+    local text = format('%d %d %d', l.own, l.till[1], l.till[2])
+    if l.endless then return redis.call('SET', key, text) end
+    redis.call('SET', key, text, 'PX', format('%d', lifetime(up_to(l.till[1], l.till[2]))))
+  end
+
+  function changes.store(form)
+    if form.value then redis.call('SET', KEYS[base + 1], form.value) else redis.call('DEL', KEYS[base + 1]) end
+  end
+
+  -- An assignment cancels one that is still pending.
+  function changes.assign(form)
+    local s, ns = unpack(form.from)
+    local text = is_past(s, ns) and form.plan .. ' . 0 0' or format('%s %s %d %d', assigned_plan(), form.plan, s, ns)
+    redis.call('SET', KEYS[base + 1], text)
+  end
+
+  return changes
 end
 
-function refunds.counter(l, units)
-  local _, _, added, _, s, ns = unpack(l.was)
-  local next_s, next_ns = later(l, s, ns)
-  units = min(units, added)
-  if s == l.end_s and ns == l.end_ns then l.count = max(l.count - units, 0) end
-  if next_s == l.end_s and next_ns == l.end_ns then l.other = max(l.other - units, 0) end
+local changes
+local function change(form, row)
+  changes = changes or make_changes()
+  local l = form.limits[1]
+  if l then current, l.key, l.cost, l.is_changed = l, KEYS[base + l.at], row[3], true end
+  changes[form.change](l or form)
+  -- Doing these twice does no harm, so there is no need to remember them.
+  return '', form.change ~= 'leave' and form.change ~= 'renew'
 end
 
-function refunds.log(l, units)
-  local added, s, ns = l.was[3], l.charged[1], l.charged[2]
-  if added == 0 or is_past(later(l, s, ns)) then return end
-  local entry, kept = format('%d %d %d', s, ns, added), max(added - units, 0)
-  local place = redis.call('LPOS', l.list, entry, 'RANK', -1)
-  if not place then return end
-  l.sum = l.sum - (added - kept)
-  if kept == 0 then return redis.call('LREM', l.list, -1, entry) end
-  redis.call('LSET', l.list, place, format('%d %d %d', s, ns, kept))
-end
-
-function refunds.interval(l)
-  if l.last[1] == l.charged[1] and l.last[2] == l.charged[2] then l.last = { unpack(l.was, 8, 10) } end
-end
-
-function refunds.stock(l, units) l.count = max(l.count - min(units, l.was[3]), 0) end
-
-local changes = {}
-
-function changes.refund(l)
-  l.was = numbers(l.was)
-  local steps = open(l)
-  if not values[l.at] or l.was[1] ~= l.life then return end
-  refunds[l.kind](l, l.cost)
-  steps.save(l)
-end
-
-function changes.force(l)
-  -- Only a level can hold more than a double can say.
-  open(l).charge(l, l.kind == 'gcra' and parsed(l.units) or l.cost)
-  l.steps.save(l)
-end
-
-function changes.release(l)
-  open(l)
-  l.count = max(l.count - l.cost, 0)
-  if values[l.at] then l.steps.save(l) end
-end
-
-function changes.set(l)
-  open(l)
-  l.count = l.cost
-  l.steps.save(l)
-end
-
--- A new life voids the refunds of earlier grants.
-function changes.reset(l)
-  open(l)
-  if l.kind == 'log' then redis.call('DEL', l.list) end
-  if l.kind == 'permits' then return redis.call('DEL', l.key) end
-  l.life = l.life + 1
-  keep(l, '', 0)
-end
-
-function changes.leave(l) redis.call('ZREM', KEYS[base + l.at], grant) end
-
--- A lease that has ended stays ended, since its permit may be another's by now.
-function changes.renew(l)
-  local key = KEYS[base + l.at]
-  if (tonumber(redis.call('ZSCORE', key, grant)) or 0) <= real_ms then return end
-  redis.call('ZADD', key, format('%d', real_ms + call.permit_ms), grant)
-  redis.call('PEXPIRE', key, call.permit_ms, 'GT')
-end
-
-function changes.override(l)
-  if not l.till then return redis.call('DEL', KEYS[base + l.at + 1]) end
-  local ms = floor(roughly(up_to(l.till[1], l.till[2])) / 1e6) + spare_ms
-  redis.call('SET', KEYS[base + l.at + 1], format('%d %d %d', l.own, l.till[1], l.till[2]), 'PX', format('%d', ms))
-end
-
-local row = call.rows[1]
-local form = take(row)
-for i, l in ipairs(form.limits) do
-  l.cost = row[i + 2]
-  changes[l.change](l)
-end
-
--- An assignment cancels one that is still pending. `.` is no plan.
-if form.assign == '.' then
-  redis.call('DEL', KEYS[2])
-elseif form.assign and is_past(form.from[1], form.from[2]) then
-  redis.call('SET', KEYS[2], form.assign .. ' . 0 0')
-elseif form.assign then
-  redis.call('SET', KEYS[2], format('%s %s %d %d', assigned_plan(), form.assign, form.from[1], form.from[2]))
-end
-return once('')

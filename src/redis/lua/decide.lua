@@ -1,38 +1,47 @@
--- Decides requests in turn. For each it reads every limit, and charges all or none. A peek charges
--- none.
+-- Decides a request: reads every limit, and charges all or none. Its `mode` is `peek`, `check`, or
+-- `denied` for a check that a limit in another slot has denied.
 --
--- Each reply is the time and the plan, and then a line for each limit: 0 if it has room, 1 if it
--- was charged or 2 if it refuses; the max in force; its life; the cost; what its count and its pool
--- took of that, or for a rate 1 and the rate before; and its state. A `;` ends it.
-
-local lines, count, has_charged, now = {}, 0, false, format('%d %d ', now_s, now_ns)
-for _, row in ipairs(call.rows) do
-  local form, admits = take(row), true
-  local limits = form.limits
+-- The reply is the time, the plan and the anchor, and then a line for each limit: 0 if it has room,
+-- 1 if it was charged or 2 if its rule refuses; the max in force; its life; the cost; what its count
+-- and its pool took of that; and its state. If it is closed or overridden, a `|` and the ends of
+-- both follow. Returns also whether it charged.
+local function decide(form, row)
+  local limits, admits = form.limits, true
   for i = 1, #limits do
     local l, cost = limits[i], row[i + 2]
+    current, l.key = l, KEYS[base + l.at]
     local steps = open(l)
     local has_room = steps.room(l, cost)
-    -- A lease takes more than it needs, but less and less as the limit nears.
+    -- A lease takes more than it needs, but beyond `urgent` less and less as the limit nears.
     if l.block and has_room then
-      cost = max(cost, l.max == UNLIMITED and l.block or min(l.block, floor(steps.left(l) / 16)))
+      local left = l.max == UNLIMITED and MAX_COUNT or floor(steps.left(l))
+      cost = max(cost, min(l.urgent, left), min(l.block, floor(left / 16)))
     end
-    l.cost, l.verdict, admits = cost, has_room and '0 ' or '2 ', admits and (has_room or l.shadow)
+    l.cost, l.has_room = cost, has_room
+    admits = admits and (l.shadow or (has_room and not l.closed))
   end
 
-  local charges = admits and form.charge
-  has_charged, count = has_charged or charges, count + 1
-  lines[count] = now .. decimal[plan]
+  local charges = admits and form.mode == 'check'
+  local reply = decimal[now_s] .. ' ' .. decimal[now_ns] .. ' ' .. decimal[plan] .. ' ' .. decimal[anchor or -1]
   for i = 1, #limits do
     local l = limits[i]
-    local steps, is_charged = l.steps, charges and l.verdict == '0 '
-    if is_charged then steps.charge(l, l.cost) end
+    local steps, is_charged = l.steps, charges and l.has_room and not l.closed
+    if is_charged then
+      steps.charge(l, l.cost)
+    elseif form.mode ~= 'peek' then
+      if steps.denied then steps.denied(l) end
+      if l.lockout and not l.has_room and not l.closed
+          and (l.kind == 'interval' or l.cost <= l.max * (l.boost and l.boost[3] or 1)) then
+        set_closing(l, l.lockout)
+      end
+    end
     local state = (is_charged or l.repaired) and steps.save(l) or steps.show(l)
-    lines[count + i] = (is_charged and '1 ' or l.verdict) .. decimal[l.in_force] .. ' ' .. decimal[l.life] .. ' '
-      .. decimal[l.cost] .. ' ' .. decimal[l.added] .. ' ' .. decimal[l.pooled] .. ' ' .. state
+    reply = reply .. (is_charged and '\n1 ' or l.has_room and '\n0 ' or '\n2 ') .. decimal[l.in_force] .. ' '
+      .. decimal[l.life] .. ' ' .. decimal[l.cost] .. ' ' .. decimal[l.added] .. ' ' .. decimal[l.pooled] .. ' ' .. state
+    if l.closed or l.overridden then
+      reply = reply .. format('|%d %d ', unpack(l.closed or { 0, 0 })) .. (l.overridden or '')
+    end
   end
-  count = count + #limits + 1
-  lines[count] = ';'
+  return reply, charges
 end
-local reply = table.concat(lines, '\n')
-return has_charged and once(reply) or reply
+

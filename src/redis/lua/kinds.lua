@@ -4,6 +4,35 @@
 
 local function has_room(l, used, cost) return l.max == UNLIMITED or used + cost <= l.max end
 
+-- The first day of a month. Both are counted from January 1970.
+local function first_day_of(month)
+  -- Years that start in March put the leap day last.
+  local since_march = month + 1970 * 12 - 2
+  local year = floor(since_march / 12)
+  return year * 365 + floor(year / 4) - floor(year / 100) + floor(year / 400)
+    + floor((153 * (since_march % 12) + 2) / 5) - 719468
+end
+
+local function month_of(s)
+  local day = floor(s / 86400)
+  local month = floor(day * 4800 / 146097) + 1
+  while first_day_of(month) > day do month = month - 1 end
+  return month
+end
+
+-- The end of the period in UTC that holds now. Ordinary periods run from 1970, or its first Monday.
+local function period_end(l)
+  local from = l.anchored and anchor or l.days == 7 and 4 * 86400 or 0
+  if l.days then return now_s - (now_s - from) % l.window_s + l.window_s end
+  local first = month_of(from)
+  local function start_in(month)
+    local day = first_day_of(month) + floor(from / 86400) - first_day_of(first)
+    return min(day, first_day_of(month + 1) - 1) * 86400 + from % 86400
+  end
+  local latest = first + floor((month_of(now_s) - first) / l.months) * l.months
+  return start_in(latest) > now_s and start_in(latest) or start_in(latest + l.months)
+end
+
 -- The end of the window that holds now.
 local function window_end(l)
   if l.ends then
@@ -11,6 +40,8 @@ local function window_end(l)
       if now_s < l.ends[i] then return l.ends[i], 0 end
     end
   end
+  if l.days or l.months then return period_end(l), 0 end
+  if l.anchored then return later(l, now_s, now_ns) end
   if l.window_ns == 0 then return now_s - fmod(now_s, l.window_s) + l.window_s, 0 end
   local now = since(0, 0)
   local stop = times(max(floor(roughly(now) / roughly(l.window)) - 1, 0), l.window)
@@ -23,7 +54,7 @@ end
 -- ahead, after a step back of the clock, becomes the present one.
 local function read_window(l, s, ns, count, other)
   l.end_s, l.end_ns, l.count, l.other = s or 0, ns or 0, count or 0, other or 0
-  l.is_new = is_past(l.end_s, l.end_ns)
+  l.is_new = is_past(l.end_s, l.end_ns) or (l.anchored and l.count == 0)
   if l.is_new then return true end
   if l.end_s > (l.ends and l.ends[#l.ends] or now_s + 2 * l.window_s + 2) then
     l.end_s, l.end_ns = window_end(l)
@@ -61,6 +92,12 @@ end
 function kinds.gcra()
   local now = format(' %d %d ', now_s, now_ns)
   local function show(l) return decimal[l.rate] .. now .. shown(l.level) end
+  -- The rate in force, rounded down as in the process.
+  local function own_rate(l)
+    local rate, scale = l.own_rate, 1
+    while rate >= 131072 do rate, scale = (rate - fmod(rate, 10)) / 10, scale * 10 end
+    return rate * scale
+  end
   return {
     read = function(l, rate, s, ns, level)
       l.rate = rate or 0
@@ -73,17 +110,15 @@ function kinds.gcra()
       if l.max == UNLIMITED then return true end
       return cost <= l.max and not above(l.level, times(l.max - cost, l.window))
     end,
+    -- A check that charges nothing still makes the level drain at the rate in force.
+    denied = function(l)
+      if l.level == 0 or l.max <= 0 or l.rate == own_rate(l) then return end
+      l.rate, l.repaired = own_rate(l), true
+    end,
     left = function(l) return l.max - roughly(l.level) / roughly(l.window) end,
     charge = function(l, cost)
       if l.max == UNLIMITED or (l.max == 0 and l.level == 0) then return end
-      -- An undo puts this rate back.
-      l.pooled = l.rate
-      if l.max > 0 then
-        -- Rounded down as in the process.
-        local rate, scale = l.own_rate, 1
-        while rate >= 131072 do rate, scale = (rate - fmod(rate, 10)) / 10, scale * 10 end
-        l.rate = rate * scale
-      end
+      if l.max > 0 then l.rate = own_rate(l) end
       l.level, l.added = add(l.level, times(cost, l.window)), 1
     end,
     save = function(l) return keep(l, show(l), roughly(l.level) / max(l.rate, 1)) end,
@@ -100,6 +135,8 @@ function kinds.window()
   end
   return {
     read = function(l, s, ns, count, other)
+      -- The script knows no time zones, so it is sent the periods around the likely time.
+      if l.ends and (now_s < l.ends[1] or now_s >= l.ends[#l.ends]) then error('?time ' .. now_s, 0) end
       if read_window(l, s, ns, count, other) then
         l.count, l.other, l.end_s, l.end_ns = 0, 0, window_end(l)
       end
@@ -143,59 +180,6 @@ function kinds.counter()
   }
 end
 
--- The entries are a list under a key of their own, and the state is their sum.
-function kinds.log()
-  -- Calls `visit` with the entries from `first` on, until it returns true.
-  local function walk(l, first, visit)
-    local count = 4
-    repeat
-      local entries = redis.call('LRANGE', l.list, first, first + count - 1)
-      for _, entry in ipairs(entries) do
-        if visit(unpack(numbers(entry))) then return end
-      end
-      local is_last = #entries < count
-      first, count = first + count, min(2 * count, 1024)
-    until is_last
-  end
-  local function newest(l) return numbers(redis.call('LINDEX', l.list, -1) or '0 0') end
-  return {
-    read = function(l, sum)
-      l.list, l.sum, l.expired, l.blocker = KEYS[base + l.at + 2], sum or 0, 0, nil
-      if not sum then return end
-      walk(l, 0, function(s, ns, units)
-        if not is_past(later(l, s, ns)) then return true end
-        l.sum, l.expired = l.sum - units, l.expired + 1
-      end)
-    end,
-    room = function(l, cost)
-      if has_room(l, l.sum, cost) then return true end
-      local excess = l.sum + cost - l.max
-      if cost > l.max then return false end
-      walk(l, l.expired, function(s, ns, units)
-        excess, l.blocker = excess - units, format('%d %d', s, ns)
-        return excess <= 0
-      end)
-    end,
-    charge = function(l, cost)
-      if l.max == UNLIMITED then return end
-      l.added = min(cost, 4294967295)
-      l.entry, l.sum = format('%d %d %d', now_s, now_ns, l.added), l.sum + l.added
-    end,
-    save = function(l)
-      if l.expired > 0 then redis.call('LTRIM', l.list, l.expired, -1) end
-      if l.entry then redis.call('RPUSH', l.list, l.entry) end
-      l.expired, l.entry = 0, nil
-      keep(l, format('%d', l.sum), l.window)
-      -- The list and its sum expire together, so that neither is read without the other.
-      redis.call('PEXPIREAT', l.list, format('%d', redis.call('PEXPIRETIME', l.key)))
-    end,
-    show = function(l)
-      local last = newest(l)
-      return format('%d %d %d ', l.sum, last[1], last[2]) .. (l.blocker or '')
-    end,
-  }
-end
-
 -- For an interval, `max` is the pause and `window` the longest on any plan.
 function kinds.interval()
   return {
@@ -230,10 +214,13 @@ function kinds.permits()
     room = function(l) return has_room(l, l.count, 1) end,
     charge = function(l) l.count = l.count + 1 end,
     save = function(l)
-      redis.call('ZREMRANGEBYSCORE', l.key, '-inf', format('%d', real_ms))
+      -- A server that died may have left a great many, so they go a few at a time.
+      local lapsed = min(redis.call('ZCOUNT', l.key, '-inf', format('%d', real_ms)), 100)
+      if lapsed > 0 then redis.call('ZREMRANGEBYRANK', l.key, 0, lapsed - 1) end
       redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), grant)
       if redis.call('PTTL', l.key) < call.permit_ms then redis.call('PEXPIRE', l.key, call.permit_ms) end
     end,
     show = function(l) return format('%d', l.count) end,
   }
 end
+

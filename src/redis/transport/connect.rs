@@ -1,0 +1,266 @@
+//! Opening a connection, and proving that Redis can decide on it.
+
+use super::call::{SCRIPT, SCRIPT_HASH};
+use crate::error::Error;
+use crate::redis::health::unavailable;
+use crate::redis::options::{Mode, Options};
+use futures_util::future::{Either, select};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::{TcpSettings, socket2::TcpKeepalive};
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo,
+    RedisError, Value,
+};
+use std::collections::HashMap;
+use std::pin::pin;
+use std::time::Duration;
+use tokio::time::{Instant, sleep_until, timeout};
+
+/// The most calls on their way over one connection.
+pub(super) const MAX_CALLS: usize = 128;
+/// An attempt that hangs holds up the next for this long.
+const STAGGER: Duration = Duration::from_millis(400);
+/// An attempt may take this long, or a request's timeout if that is longer.
+const ATTEMPT_TIME: Duration = Duration::from_secs(2);
+
+/// What went wrong, as an operator should read it.
+pub(super) type Cause = String;
+
+/// Why an attempt failed.
+pub(super) struct Failure {
+    pub(super) cause: Cause,
+    /// Redis said no, and will until somebody acts. So a request need not wait for its timeout.
+    pub(super) is_refusal: bool,
+}
+
+impl Failure {
+    pub(super) fn passing(cause: impl Into<Cause>) -> Self {
+        Self { cause: cause.into(), is_refusal: false }
+    }
+
+    fn refusal(cause: impl Into<Cause>) -> Self {
+        Self { cause: cause.into(), is_refusal: true }
+    }
+
+    pub(super) fn at(self, address: &ConnectionAddr) -> Self {
+        Self { cause: format!("Redis at {address}: {}", self.cause), ..self }
+    }
+}
+
+impl From<RedisError> for Failure {
+    fn from(error: RedisError) -> Self {
+        let said = match (error.code(), error.detail()) {
+            (Some(code), Some(detail)) => format!("{code} {detail}"),
+            _ => error.to_string(),
+        };
+        match error.code() {
+            Some("NOAUTH") => Self::refusal("it needs a password, and none was given (NOAUTH)"),
+            _ if error.kind() == ErrorKind::AuthenticationFailed => {
+                Self::refusal(format!("it refused the user or the password ({said})"))
+            }
+            Some("NOPERM") => Self::refusal(format!("the user lacks a right ({said})")),
+            Some("OOM") => Self::refusal(format!("it is out of memory ({said})")),
+            Some("MISCONF") => Self::refusal(said),
+            Some("READONLY") => Self::passing(format!("it is a replica ({said})")),
+            _ => Self::passing(said),
+        }
+    }
+}
+
+/// All that it takes to connect, but the address.
+pub(super) struct Connector {
+    pub(super) options: Options,
+    /// The nodes or Sentinels that the options name.
+    pub(super) seeds: Vec<ConnectionInfo>,
+    /// The scheme, credentials and database of every primary.
+    pub(super) template: ConnectionInfo,
+}
+
+impl Connector {
+    pub(super) fn new(options: Options) -> Result<Self, Error> {
+        let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(15));
+        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
+        let parse = |url: &String| {
+            let info = url.as_str().into_connection_info().map_err(|error| {
+                let lacks_tls = url.starts_with("rediss:") && !cfg!(feature = "redis-tls");
+                let hint = if lacks_tls { "; TLS needs the feature `redis-tls`" } else { "" };
+                unavailable(format!("a Redis URL cannot be used: {error}{hint}"))
+            })?;
+            Ok::<_, Error>(secured(info, &options)?.set_tcp_settings(tcp.clone()))
+        };
+        let seeds: Vec<_> = options.urls.iter().map(parse).collect::<Result<_, _>>()?;
+        let template = match (&options.mode, seeds.first()) {
+            (_, None) => return Err(unavailable("no Redis URL was given")),
+            (Mode::Sentinel(primary), _) => parse(primary)?,
+            (_, Some(first)) => first.clone(),
+        };
+        Ok(Self { options, seeds, template })
+    }
+
+    /// The address of another node that is reached as the primaries are.
+    pub(super) fn address(&self, new_host: String, new_port: u16) -> ConnectionAddr {
+        let mut address = self.template.addr().clone();
+        match &mut address {
+            ConnectionAddr::TcpTls { host, port, .. } => (*host, *port) = (new_host, new_port),
+            other => *other = ConnectionAddr::Tcp(new_host, new_port),
+        }
+        address
+    }
+
+    pub(super) async fn open(
+        &self,
+        address: &ConnectionAddr,
+    ) -> Result<MultiplexedConnection, RedisError> {
+        // With room for every call and its cleanup, a command is queued when it is first polled.
+        let mut config = AsyncConnectionConfig::new()
+            .set_pipeline_buffer_size(4 * MAX_CALLS)
+            .set_connection_timeout(None)
+            .set_response_timeout(None);
+        if let Some(credentials) = &self.options.credentials {
+            config = config.set_credentials_provider(credentials.0.clone());
+        }
+        let client = Client::open(self.template.clone().set_addr(address.clone()))?;
+        client.get_multiplexed_async_connection_with_config(&config).await
+    }
+
+    /// A connection on which the script has run.
+    pub(super) async fn open_primary(
+        &self,
+        address: &ConnectionAddr,
+    ) -> Result<MultiplexedConnection, Failure> {
+        let mut connection = self.open(address).await?;
+        self.check_server(&mut connection).await?;
+        if self.options.is_cluster() {
+            let info = redis::cmd("CLUSTER").arg("INFO").query_async(&mut connection).await;
+            if info.is_ok_and(|info: String| info.contains("cluster_state:fail")) {
+                return Err(Failure::passing("its cluster is down (CLUSTERDOWN)"));
+            }
+        }
+        let prefix = &self.options.prefix;
+        let mut probe = redis::pipe();
+        for (command, script) in [("EVAL", SCRIPT), ("EVALSHA", &SCRIPT_HASH)] {
+            probe.cmd(command).arg(script).arg(0).arg(format!("{prefix}:1:{{global:49:}}:#probe"));
+        }
+        for reply in connection.send_packed_commands(&probe, 0, 2).await? {
+            let lacking: String =
+                redis::from_redis_value(reply.extract_error()?).map_err(RedisError::from)?;
+            if !lacking.is_empty() {
+                return Err(Failure::refusal(format!(
+                    "the user lacks the right `{lacking}` on the keys `~{prefix}:*` (NOPERM)"
+                )));
+            }
+        }
+        Ok(connection)
+    }
+
+    /// Checks the server's mode, version and role.
+    pub(super) async fn check_server(
+        &self,
+        connection: &mut MultiplexedConnection,
+    ) -> Result<(), Failure> {
+        let too_old = |version| {
+            Failure::refusal(format!("its version, {version}, is too old; it must be 7 or later"))
+        };
+        let hello: HashMap<String, Value> = match redis::cmd("HELLO").query_async(connection).await
+        {
+            Ok(hello) => hello,
+            // A proxy may not know the command, and a server before 6.2 does not.
+            Err(error) if error.code() == Some("ERR") => {
+                let info = redis::cmd("INFO").arg("server").query_async(connection).await;
+                let info: String = info.unwrap_or_default();
+                let version = info.lines().find_map(|line| line.strip_prefix("redis_version:"));
+                return version
+                    .filter(|version| is_too_old(version))
+                    .map_or(Ok(()), |version| Err(too_old(version)));
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let [mode, version, role] = ["mode", "version", "role"].map(|field| {
+            let text = hello.get(field).map(redis::from_redis_value_ref::<String>);
+            text.and_then(Result::ok).unwrap_or_default()
+        });
+        match (mode.as_str(), self.options.is_cluster()) {
+            ("sentinel", _) => Err(Failure::refusal("it is a Sentinel; use `Options::sentinel`")),
+            ("cluster", false) => {
+                Err(Failure::refusal("it is a node of a Cluster; use `Options::cluster`"))
+            }
+            ("standalone", true) => {
+                Err(Failure::refusal("it is not in a Cluster; use `Options::new`"))
+            }
+            _ if is_too_old(&version) => Err(too_old(&version)),
+            _ if role == "replica" && !self.options.is_cluster() => {
+                Err(Failure::passing("it is a replica, not the primary (READONLY)"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes attempts until one succeeds, or `go_on` says no after a failure. They overlap, so that
+    /// a node which hangs delays little, and one which is merely slow still gets through.
+    pub(super) async fn persist<T, Attempt: Future<Output = Result<T, Failure>>>(
+        &self,
+        mut attempt: impl FnMut() -> (ConnectionAddr, Attempt),
+        mut go_on: impl FnMut(Failure) -> bool,
+    ) -> Option<T> {
+        let (mut running, limit) =
+            (FuturesUnordered::new(), ATTEMPT_TIME.max(self.options.timeout));
+        let mut pause = Duration::from_millis(10);
+        loop {
+            let (address, work) = attempt();
+            running.push(async move {
+                let silent = |_| Failure::passing(format!("no answer in {limit:?}"));
+                let outcome = timeout(limit, work).await.map_err(silent);
+                outcome.and_then(|outcome| outcome).map_err(|failure| failure.at(&address))
+            });
+            let mut next = pin!(sleep_until(Instant::now() + STAGGER));
+            while let Either::Left((outcome, _)) = select(running.next(), next.as_mut()).await {
+                match outcome {
+                    Some(Ok(done)) => return Some(done),
+                    Some(Err(failure)) => {
+                        self.options.credentials.iter().for_each(|source| source.forget());
+                        go_on(failure).then_some(())?;
+                        let sooner = next.deadline().min(Instant::now() + pause);
+                        next.as_mut().reset(sooner);
+                        pause = STAGGER.min(2 * pause);
+                    }
+                    None => {
+                        next.await;
+                        break;
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn is_too_old(version: &str) -> bool {
+    version
+        .split('.')
+        .next()
+        .and_then(|major| major.parse().ok())
+        .is_some_and(|major: u32| major < 7)
+}
+
+/// Adds the options' certificates.
+#[cfg(feature = "redis-tls")]
+fn secured(info: ConnectionInfo, options: &Options) -> Result<ConnectionInfo, Error> {
+    let certificates = &options.certificates;
+    if matches!(info.addr(), ConnectionAddr::TcpTls { .. }) {
+        // rustls panics if the program has chosen no provider, and has several or none built in.
+        #[allow(deprecated, reason = "a program that wants post-quantum keys installs its own")]
+        let provider = rustls::crypto::ring::default_provider();
+        _ = provider.install_default();
+    }
+    if certificates.root_cert.is_none() && certificates.client_tls.is_none() {
+        return Ok(info);
+    }
+    let client = Client::build_with_tls(info, certificates.clone())
+        .map_err(|error| Error::setting(format!("the TLS certificates cannot be used: {error}")))?;
+    Ok(client.get_connection_info().clone())
+}
+
+#[cfg(not(feature = "redis-tls"))]
+fn secured(info: ConnectionInfo, _: &Options) -> Result<ConnectionInfo, Error> {
+    Ok(info)
+}

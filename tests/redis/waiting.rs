@@ -1,0 +1,97 @@
+//! Waiting for a grant.
+
+use crate::servers::Server;
+use crate::{SECOND, engine, options, reason, request, until};
+use futures_util::future::{join_all, poll_immediate};
+use ratewell::redis::Engine;
+use ratewell::{Limit, ManualClock, Reason, Wait};
+use std::sync::Mutex;
+
+const LONG: Wait = Wait::up_to(std::time::Duration::from_secs(600));
+
+async fn wait(engine: &Engine, key: &str, wait: Wait) -> Option<Reason> {
+    engine.wait(request(engine, key), wait).await.err().map(|denied| denied.reason())
+}
+
+#[tokio::test]
+async fn callers_with_their_own_keys_share_a_global_permit_in_order_of_arrival() {
+    let server = Server::new();
+    let engine =
+        engine(&[Limit::daily(99), Limit::concurrent(1).per("global")], options(&server)).await;
+    let order = Mutex::new(String::new());
+    join_all(["a", "b", "c", "d"].map(async |key| {
+        for _ in 0..10 {
+            let _grant = engine.wait(request(&engine, key), LONG).await.unwrap();
+            *order.lock().unwrap() += key;
+            tokio::time::sleep(SECOND / 500).await;
+        }
+    }))
+    .await;
+    assert_eq!(*order.lock().unwrap(), "abcd".repeat(10));
+    assert_eq!(
+        (engine.stats().counts()[0].admitted(), engine.stats().counts()[0].denied()),
+        (40, 0)
+    );
+}
+
+#[tokio::test]
+async fn a_wait_ends_when_the_rate_allows_and_fails_at_once_if_it_cannot() {
+    let (server, clock) = (Server::new(), ManualClock::default());
+    let engine = engine(&[Limit::gcra(1, 10 * SECOND)], options(&server).clock(&clock)).await;
+    assert_eq!(wait(&engine, "a", LONG).await, None);
+    assert_eq!(
+        wait(&engine, "a", Wait::up_to(9 * SECOND)).await,
+        Some(Reason::RetryAfter(10 * SECOND))
+    );
+    assert_eq!(wait(&engine, "a", LONG.queue(0)).await, Some(Reason::QueueFull));
+
+    let calls = engine.health().calls();
+    let (first, ()) = tokio::join!(wait(&engine, "a", LONG), async {
+        until("it waits", async || engine.health().calls() > calls).await;
+        tokio::task::yield_now().await;
+        assert_eq!(wait(&engine, "a", LONG.queue(1)).await, Some(Reason::QueueFull));
+        let large = request(&engine, "a").cost(engine.unit("requests").unwrap(), 2);
+        assert_eq!(engine.wait(large, LONG).await.unwrap_err().reason(), Reason::Never);
+        assert_eq!(wait(&engine, "b", LONG).await, None);
+        clock.advance(10 * SECOND);
+    });
+    assert_eq!((first, reason(&engine, "a").await), (None, Some(Reason::RetryAfter(10 * SECOND))));
+}
+
+#[tokio::test]
+async fn a_waiter_sees_what_another_server_frees_and_one_who_hangs_up_holds_up_nobody() {
+    let server = Server::new();
+    let limits = [Limit::concurrent(1)];
+    let (other, engine) =
+        (engine(&limits, options(&server)).await, engine(&limits, options(&server)).await);
+    let grant = other.check(request(&other, "a")).await.unwrap();
+    assert_eq!(wait(&engine, "a", Wait::up_to(SECOND / 10)).await, Some(Reason::WhenFreed));
+
+    let (mut first, mut second) =
+        (Box::pin(wait(&engine, "a", LONG)), Box::pin(wait(&engine, "a", LONG)));
+    for _ in 0..20 {
+        assert!(
+            poll_immediate(&mut first).await.is_none()
+                && poll_immediate(&mut second).await.is_none()
+        );
+        tokio::time::sleep(SECOND / 200).await;
+    }
+    drop((first, grant));
+    assert_eq!(second.await, None);
+}
+
+#[tokio::test]
+async fn a_wait_outlasts_a_pause_and_an_override_that_ends() {
+    let server = Server::new();
+    let engine = engine(&[Limit::daily(9)], options(&server)).await;
+    let end = std::time::SystemTime::now() + SECOND / 2;
+    engine.pause("daily", "a", SECOND / 2).await.unwrap();
+    engine.set_override("daily", "b", 0, Some(end)).await.unwrap();
+    for key in ["a", "b"] {
+        let engine = engine.clone();
+        let waited =
+            tokio::spawn(async move { wait(&engine, key, LONG.jitter(SECOND / 100)).await });
+        assert_eq!(waited.await.unwrap(), None);
+        assert!(std::time::SystemTime::now() >= end);
+    }
+}
