@@ -75,6 +75,10 @@ mod wait;
 #[cfg(test)]
 mod proofs;
 
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+#[path = "cli.rs"]
+pub mod __cli;
 #[cfg(feature = "http")]
 pub mod http;
 #[cfg(feature = "metrics")]

@@ -5,7 +5,7 @@ use crate::name::{Name, unknown};
 use std::cmp::Ordering;
 
 /// A list of valid, distinct names. It interns none, so that a refused policy leaves nothing behind.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Index {
     what: &'static str,
     names: Vec<Box<str>>,

@@ -18,6 +18,8 @@ mod spec;
 mod table;
 
 pub use builder::PolicyBuilder;
+#[cfg(feature = "cli")]
+pub(crate) use file::duration::parse as parse_duration;
 pub use http::{Denial, Http, Json, Reset};
 pub use route::Route;
 pub(crate) use route::Routed;
@@ -46,7 +48,7 @@ const DEFAULT: &str = "default";
 pub struct Policy(pub(crate) Arc<Terms>);
 
 /// What a valid policy says.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Terms {
     /// Never empty; the first is the default.
     pub(crate) plans: Vec<Name>,
@@ -67,7 +69,7 @@ pub(crate) struct Terms {
     bucket_index: Index,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct BucketSpec {
     pub(crate) name: Name,
     /// Places in `Terms::limits`, each at most once, and at most `MAX_BUCKET_LIMITS` of them.

@@ -255,8 +255,15 @@ impl Grant {
         self.shared.client.confirm(replies).await
     }
 
-    async fn end_as(mut self, ending: Ending) -> Result<(), Error> {
-        let replies = self.refund_where(|spec| spec.is_refunded_on(ending));
+    async fn end_as(self, ending: Ending) -> Result<(), Error> {
+        self.end_refunding(|spec| spec.is_refunded_on(ending)).await
+    }
+
+    pub(crate) async fn end_refunding(
+        mut self,
+        which: impl Fn(&Spec) -> bool,
+    ) -> Result<(), Error> {
+        let replies = self.refund_where(which);
         self.end(replies).await
     }
 

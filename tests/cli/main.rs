@@ -2,6 +2,10 @@
 
 mod cases;
 mod check;
+mod log_formats;
+mod logs;
+mod peaks;
+mod policies;
 mod replay;
 mod traces;
 
@@ -60,6 +64,25 @@ fn replay(policy: &str, trace: impl AsRef<[u8]>, options: &[&str]) -> Run {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, policy).unwrap();
     run(&[&["replay", file.path().to_str().unwrap(), "-"], options].concat(), trace)
+}
+
+/// A line of the common format, `second` seconds after noon.
+fn log_line(address: &str, second: u64, request: &str, status: u16) -> String {
+    let noon: jiff::Timestamp = "2026-03-10T12:00:00Z".parse().unwrap();
+    let time = (noon + std::time::Duration::from_secs(second)).strftime("%d/%b/%Y:%T");
+    format!("{address} - - [{time} +0000] \"{request} HTTP/1.1\" {status} 12\n")
+}
+
+/// One field of every answer.
+fn column(answers: &[Value], field: &str) -> Value {
+    answers.iter().map(|answer| answer[field].clone()).collect()
+}
+
+/// The rows of a summary's tables, with single spaces.
+fn rows(summary: &str) -> Vec<String> {
+    let lines = summary.lines().filter(|line| line.starts_with("  "));
+    let rows = lines.map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "));
+    rows.filter(|row| row.starts_with(|first: char| first.is_ascii_digit())).collect()
 }
 
 #[test]

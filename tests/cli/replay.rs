@@ -14,8 +14,7 @@ const POLICY: &str = r#"
 "#;
 
 fn column(trace: &str, field: &str) -> Value {
-    let answers = replay(POLICY, trace, &["--json"]).answers();
-    answers.iter().map(|answer| answer[field].clone()).collect()
+    crate::column(&replay(POLICY, trace, &["--json"]).answers(), field)
 }
 
 #[test]
@@ -29,20 +28,26 @@ fn the_summary_says_who_was_denied_by_what_and_how_often() {
     let summary = r"21 requests: 6 admitted, 15 denied (71.4%)
 
 daily: 13 denials
-  10  key b\u{1b}
-   2  key c
-   1  1 other caller
+  denied  peak  caller
+      10    12  key b\u{1b}
+       2     4  key c
+       1     3  2 other callers
 
 trial (shadow): 3 denials
-  1  key a
-  1  key b\u{1b}
-  1  1 other caller
+  denied  peak  caller
+       1    12  key b\u{1b}
+       1     4  key c
+       1     3  2 other callers
 
 (the request has no `key`): 1 denial
-  1  (anyone)
+  denied  peak  caller
+       1     -  (anyone)
 
 length: 1 denial
-  1  key d
+  denied  peak  caller
+       1    11  key d
+
+A caller's peak is the max that would have admitted all its requests.
 ";
     assert_eq!(replay(POLICY, trace, &["--top", "2"]).output(), summary);
     assert_eq!(replay(POLICY, "", &[]).output(), "0 requests: 0 admitted, 0 denied (0.0%)\n");
@@ -52,7 +57,7 @@ length: 1 denial
 fn the_summary_keeps_secrets() {
     let policy = format!("secret = ['key']\n{POLICY}");
     let summary = replay(&policy, r#"{"key": "sk-1234", "repeat": 3}"#, &[]).output();
-    assert!(summary.contains("1  key #") && !summary.contains("sk-1234"), "{summary}");
+    assert!(summary.contains("3  key #") && !summary.contains("sk-1234"), "{summary}");
 }
 
 #[test]
@@ -117,6 +122,52 @@ fn finishing_a_denied_request_does_nothing() {
         {"op": "finish", "id": "x", "outcome": "refund"}
         {"key": "a", "hold": "x"}"#;
     assert_eq!(column(trace, "allowed"), json!([true, false, false]));
+}
+
+const LOGINS: &str = r#"[limits]
+    wrong = { kind = "fixed", window = "1h", max = 2, count = "failure", per = ["user", "ip"] }
+    month = { kind = "calendar", period = "month", anchor = "billing", max = 99, per = "global" }"#;
+
+#[test]
+fn only_an_outright_success_refunds_a_counted_failure() {
+    let ann = r#""subjects": {"user": "ann", "ip": "x"}"#;
+    let held = format!(r#"{{{ann}, "hold": "h"}}"#);
+    for (events, used) in [
+        (format!(r#"{{{ann}, "repeat": 9}}"#), 0),
+        (format!("{held}\n{}", json!({"op": "finish", "id": "h"})), 0),
+        (format!("{held}\n{}", json!({"op": "finish", "id": "h", "outcome": "failure"})), 1),
+        (format!("{held}\n{}", json!({"op": "finish", "id": "h", "settle": {"requests": 1}})), 1),
+        (format!("{held}\n{}", json!({"op": "restart"})), 1),
+    ] {
+        let trace = format!("{events}\n{{{ann}, \"op\": \"peek\"}}");
+        let answers = replay(LOGINS, trace, &["--json"]).answers();
+        assert_eq!(answers[1]["limits"]["wrong"]["used"], used, "{events}");
+    }
+}
+
+#[test]
+fn a_list_is_the_key_of_a_limit_per_several_subjects() {
+    let trace = r#"{"op": "pause", "limit": "wrong", "key": ["ann", 7], "for": "1h30m"}
+        {"subjects": {"user": "ann", "ip": "7"}}
+        {"subjects": {"user": "7", "ip": "ann"}}
+        {"op": "reset", "limit": "wrong", "key": ["ann", "7"]}
+        {"subjects": {"user": "ann", "ip": "7"}}"#;
+    let answers = replay(LOGINS, trace, &["--json"]).answers();
+    assert_eq!(crate::column(&answers, "wait_ns"), json!([5_400_000_000_000_u64, null, null]));
+    for key in [json!("ann"), json!(["a", "b", "c"])] {
+        let trace = json!({"op": "reset", "limit": "wrong", "key": key}).to_string();
+        replay(LOGINS, trace, &[])
+            .assert_refused("`key` must be a list of 2 values; `wrong` counts per `user+ip`");
+    }
+}
+
+#[test]
+fn an_ambiguous_path_is_an_error_and_no_limit_s_doing() {
+    let trace = r#"{"route": "/v1/payments/5/../../..", "key": "a"}"#;
+    let run = crate::run(&["replay", "policies/payments.toml", "-", "--json", "--http"], trace);
+    let answer = &run.answers()[0];
+    assert_eq!(answer["error"], "the path is ambiguous");
+    assert_eq!((&answer["denied_by"], &answer["http"]["status"]), (&Value::Null, &json!(400)));
 }
 
 #[test]

@@ -68,6 +68,11 @@ fn a_bad_event_exits_with_its_line_after_the_answers_so_far() {
             r#"{"op": "override", "limit": "daily", "key": "a", "max": 2e15}"#,
             "limit `daily`: `max`",
         ),
+        (r#"{"anchor": "2026-01-31"}"#, "`anchor` must be an RFC 3339 time"),
+        (r#"{"op": "anchor", "key": "a"}"#, "`from` is missing"),
+        (r#"{"op": "pause", "limit": "daily", "key": "a", "for": 5}"#, "`for` must be a duration"),
+        (r#"{"op": "reset", "limit": "daily", "key": ["a", "b"]}"#, "`key` must be one value"),
+        (r#"{"op": "reset", "limit": "daily", "key": [["a"]]}"#, "`key` must be a string or"),
         (r#"{"op": "reset", "limit": "daily"}"#, "`key` is missing"),
         (r#"{"op": "reset", "limit": "dayly", "key": "a"}"#, "unknown limit `dayly`"),
     ] {
@@ -82,6 +87,6 @@ fn what_is_not_text_is_refused_at_its_line() {
     replay(b"{}\n{\"key\": \"caf\xE9\"}")
         .assert_refused("line 2: this is neither UTF-8 nor UTF-16");
     replay(b"{\0}\0\n\0{").assert_refused("line 2: this is neither UTF-8 nor UTF-16");
-    replay("[".repeat(2 << 20)).assert_refused("line 1: the line is longer than 1 MiB");
-    replay("[".repeat(100_000)).assert_refused("line 1: not one JSON object");
+    replay("{".repeat(2 << 20)).assert_refused("line 1: the line is longer than 1 MiB");
+    replay(r#"{"a":"#.repeat(100_000)).assert_refused("line 1: not one JSON object");
 }

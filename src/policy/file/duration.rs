@@ -20,7 +20,7 @@ pub(super) fn read(node: Node<'_>) -> Result<Duration, Error> {
     parse(text).map(Duration::from_nanos).map_err(refuse)
 }
 
-fn parse(text: &str) -> Result<u64, Why> {
+pub(crate) fn parse(text: &str) -> Result<u64, Why> {
     let lower = text.to_lowercase();
     if let Some(iso) = lower.strip_prefix('p') {
         let (date, time) = iso.split_once('t').unwrap_or((iso, ""));

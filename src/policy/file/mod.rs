@@ -2,7 +2,7 @@
 
 mod amount;
 mod decimal;
-mod duration;
+pub(super) mod duration;
 mod http;
 mod kind;
 mod limits;

@@ -14,7 +14,7 @@ type FieldName = ::http::HeaderName;
 type FieldName = String;
 
 /// Valid HTTP settings.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct HttpSpec {
     pub(crate) x_ratelimit: bool,
     pub(crate) ietf: bool,
@@ -41,7 +41,7 @@ pub(crate) enum RetryAfter {
     Window,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct DenialSpec {
     /// Places in `Terms::limits`, ascending. `None` is any limit.
     pub(crate) limits: Option<Vec<usize>>,

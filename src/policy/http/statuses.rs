@@ -28,7 +28,7 @@ impl Statuses {
         Ok(set)
     }
 
-    #[allow(dead_code)]
+    #[cfg(any(feature = "cli", feature = "tower"))]
     pub(crate) fn contains(&self, status: u16) -> bool {
         self.0.get(usize::from(status / 128)).is_some_and(|bits| bits >> (status % 128) & 1 == 1)
     }

@@ -38,7 +38,7 @@ impl Routed<'_> {
 }
 
 /// What a route gives the requests that match it.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Target {
     pub(super) bucket: usize,
     pub(super) has_limits: bool,
@@ -55,7 +55,7 @@ pub(super) struct Rule {
 }
 
 /// How to take subjects from a path that a pattern matched under one reading.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct Captures {
     reading: Reading,
     ignores_case: bool,
@@ -90,7 +90,7 @@ fn in_case(mut path: Buffer, ignores_case: bool) -> Buffer {
 }
 
 /// The patterns, as one reading spells them.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct Table {
     tree: Tree,
     /// By rank: the place of the pattern's target, and its subjects.
@@ -129,7 +129,7 @@ fn spellings(pattern: &Pattern, reading: Reading, ignores_case: bool) -> Vec<Vec
     forms
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(in crate::policy) struct Router {
     as_sent: Table,
     resolved: Table,

@@ -18,14 +18,14 @@ type NodeId = u32;
 /// The root is no node's child, so this also stands for none.
 const ROOT: NodeId = 0;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Tree {
     nodes: Vec<Node>,
     /// A hash table of the nodes that have text, chained by `Node::next`. Its size is a power of 2.
     slots: Vec<NodeId>,
 }
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 struct Node {
     parent: NodeId,
     next: NodeId,

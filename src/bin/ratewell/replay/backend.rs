@@ -1,9 +1,9 @@
 //! What a trace is played on.
 
-use crate::trace::Ending;
+use crate::event::{Ending, Outcome};
 use ratewell::{Bucket, Denied, Error, Key, Plan, Request, Subject, Unit, Usage};
 use ratewell::{Engine, ManualClock, Options, OwnedGrant, Policy};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 /// An engine on the replay's clock. Each method is the [`Engine`]'s or the grant's of that name.
 pub(super) trait Backend {
@@ -31,6 +31,8 @@ pub(super) trait Backend {
         until: Option<SystemTime>,
     ) -> Result<(), Error>;
     fn remove_override(&self, limit: &str, key: Key<'_>) -> Result<(), Error>;
+    fn set_anchor(&self, key: Key<'_>, anchor: SystemTime) -> Result<(), Error>;
+    fn pause(&self, limit: &str, key: Key<'_>, duration: Duration) -> Result<(), Error>;
     fn release(&self, limit: &str, key: Key<'_>, amount: u64) -> Result<(), Error>;
     fn reset(&self, limit: &str, key: Key<'_>) -> Result<(), Error>;
 
@@ -90,9 +92,11 @@ impl Backend for Local {
 
     fn end(&self, grant: OwnedGrant, ending: Ending<Unit>) -> Result<(), Error> {
         match ending {
-            Ending::Success => drop(grant),
-            Ending::Failure => grant.fail(),
-            Ending::Refund => grant.refund(),
+            Ending::As(Outcome::Unknown) => drop(grant),
+            Ending::As(Outcome::Success) => grant.succeed(),
+            Ending::As(Outcome::Status(status)) => ratewell::__cli::end_with(grant, status),
+            Ending::As(Outcome::Failure) => grant.fail(),
+            Ending::As(Outcome::Refund) => grant.refund(),
             Ending::Settle(costs) => grant.settle_units(costs)?,
         }
         Ok(())
@@ -114,6 +118,14 @@ impl Backend for Local {
 
     fn remove_override(&self, limit: &str, key: Key<'_>) -> Result<(), Error> {
         self.engine.remove_override(limit, key)
+    }
+
+    fn set_anchor(&self, key: Key<'_>, anchor: SystemTime) -> Result<(), Error> {
+        self.engine.set_anchor(key, anchor)
+    }
+
+    fn pause(&self, limit: &str, key: Key<'_>, duration: Duration) -> Result<(), Error> {
+        self.engine.pause(limit, key, duration)
     }
 
     fn release(&self, limit: &str, key: Key<'_>, amount: u64) -> Result<(), Error> {

@@ -3,13 +3,14 @@
 //! It is written by hand to keep its fields in order. Names need no escaping: they are letters,
 //! digits, `-` and `_`.
 
-use super::player::Answer;
+use crate::answer::Answer;
 use ratewell::{Denied, Reason, Status};
 use serde_json::Value;
 use std::io::{self, Write};
 
 pub(super) fn write(
     out: &mut impl Write,
+    file: Option<&str>,
     line: u64,
     answer: &Answer<'_>,
     with_http: bool,
@@ -17,6 +18,9 @@ pub(super) fn write(
     let Answer { passed, denied, usage, .. } = answer;
     let (bucket, allowed) = (Value::from(usage.bucket()), denied.is_none());
     write!(out, r#"{{"line":{line},"bucket":{bucket},"allowed":{allowed},"passed":{passed}"#)?;
+    if let Some(file) = file {
+        write!(out, r#","file":{}"#, Value::from(file))?;
+    }
     match (denied, usage.shadow_denials().collect::<Vec<_>>()) {
         (Some(denied), _) => write_denial(out, denied)?,
         (None, shadow) if shadow.is_empty() => {}

@@ -1,8 +1,8 @@
 //! Playing a trace on Redis.
 
 use super::backend::Backend;
+use crate::event::{Ending, Outcome};
 use crate::failure::Failure;
-use crate::trace::Ending;
 use ratewell::redis::{Engine, Grant, Options};
 use ratewell::{
     Bucket, Denied, Error, Key, ManualClock, Plan, Policy, Request, Subject, Unit, Usage,
@@ -81,9 +81,13 @@ impl Backend for OnRedis {
     fn end(&self, grant: Grant, ending: Ending<Unit>) -> Result<(), Error> {
         self.runtime.block_on(async {
             match ending {
-                Ending::Success => grant.finish().await,
-                Ending::Failure => grant.fail().await,
-                Ending::Refund => grant.refund().await,
+                Ending::As(Outcome::Unknown) => grant.finish().await,
+                Ending::As(Outcome::Success) => grant.succeed().await,
+                Ending::As(Outcome::Status(status)) => {
+                    ratewell::__cli::end_on_redis_with(grant, status).await
+                }
+                Ending::As(Outcome::Failure) => grant.fail().await,
+                Ending::As(Outcome::Refund) => grant.refund().await,
                 Ending::Settle(costs) => grant.settle_units(costs).await,
             }
         })
@@ -105,6 +109,14 @@ impl Backend for OnRedis {
 
     fn remove_override(&self, limit: &str, key: Key<'_>) -> Result<(), Error> {
         self.runtime.block_on(self.engine.remove_override(limit, key))
+    }
+
+    fn set_anchor(&self, key: Key<'_>, anchor: SystemTime) -> Result<(), Error> {
+        self.runtime.block_on(self.engine.set_anchor(key, anchor))
+    }
+
+    fn pause(&self, limit: &str, key: Key<'_>, duration: Duration) -> Result<(), Error> {
+        self.runtime.block_on(self.engine.pause(limit, key, duration))
     }
 
     fn release(&self, limit: &str, key: Key<'_>, amount: u64) -> Result<(), Error> {

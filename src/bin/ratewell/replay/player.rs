@@ -1,12 +1,13 @@
 //! Plays events on a backend.
 
 use super::backend::Backend;
+use crate::answer::Answer;
+use crate::event::{Account, Check, Ending, Event, Operation, Outcome, Target};
 use crate::failure::Failure;
-use crate::trace::{Check, Ending, Event, Operation, Target};
 use jiff::Timestamp;
-use ratewell::{Denied, Error, Key, ManualClock, Policy, Request, Subject, Unit, Usage};
+use ratewell::{Error, Key, ManualClock, Policy, Request, Subject, Unit, Usage};
 use std::collections::{BTreeMap, HashMap};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub(super) struct Player<B: Backend> {
     backend: B,
@@ -21,20 +22,8 @@ pub(super) struct Player<B: Backend> {
     warnings: Vec<String>,
 }
 
-/// What came of a check or a peek.
-pub(super) struct Answer<'a> {
-    pub(super) check: &'a Check,
-    /// The repetitions admitted. Those that follow were all denied alike.
-    pub(super) passed: u64,
-    pub(super) denied: Option<Denied>,
-    /// After the last repetition, while its grant was held.
-    pub(super) usage: Usage,
-    /// How many of the admitted repetitions each shadow limit would have denied.
-    pub(super) shadowed: BTreeMap<&'static str, u64>,
-}
-
 /// The handles of the names met so far, by lower-case name. One that the policy lacks has none.
-struct Names<T>(HashMap<String, Option<T>>);
+struct Names<T>(HashMap<String, Option<T>, ahash::RandomState>);
 
 impl<T: Copy> Names<T> {
     fn resolve(
@@ -43,6 +32,9 @@ impl<T: Copy> Names<T> {
         warnings: &mut Vec<String>,
         find: impl FnOnce(&str) -> Result<T, Error>,
     ) -> Option<T> {
+        if let Some(&known) = self.0.get(name) {
+            return known;
+        }
         *self.0.entry(name.to_ascii_lowercase()).or_insert_with(|| {
             find(name).map_err(|unknown| warnings.push(format!("ignoring the {unknown}"))).ok()
         })
@@ -57,8 +49,8 @@ impl<B: Backend> Player<B> {
             clock,
             has_begun: false,
             held: HashMap::new(),
-            subjects: Names(HashMap::new()),
-            units: Names(HashMap::new()),
+            subjects: Names(HashMap::default()),
+            units: Names(HashMap::default()),
             warnings: Vec::new(),
         }
     }
@@ -69,44 +61,50 @@ impl<B: Backend> Player<B> {
     }
 
     pub(super) fn play<'a>(&mut self, event: &'a Event) -> Result<Option<Answer<'a>>, Failure> {
-        event.at.map_or(Ok(()), |at| self.move_clock(at))?;
-        self.has_begun = true;
+        self.move_clock(event.at)?;
         let backend = &self.backend;
         match &event.operation {
-            Operation::Check(check) => return self.check(check).map(Some),
+            Operation::Check(check) => return self.check(check, check.repeat).map(Some),
             Operation::Finish { id, ending } => self.finish(id, ending)?,
             Operation::Assign { key, plan, from } => {
                 let from = from.unwrap_or(SystemTime::UNIX_EPOCH);
                 backend.assign_from(key.as_str().into(), backend.plan(plan)?, from)?;
             }
-            Operation::Override { limit, key, max: Some(max), until } => {
-                backend.set_override(limit, self.key_in(limit, key)?, *max, *until)?;
+            Operation::Anchor { key, from } => backend.set_anchor(key.as_str().into(), *from)?,
+            Operation::Override { account, max: Some(max), until } => {
+                backend.set_override(&account.limit, self.key_of(account)?, *max, *until)?;
             }
-            Operation::Override { limit, key, max: None, .. } => {
-                backend.remove_override(limit, self.key_in(limit, key)?)?;
+            Operation::Override { account, max: None, .. } => {
+                backend.remove_override(&account.limit, self.key_of(account)?)?;
             }
-            Operation::Release { limit, key, amount } => {
-                backend.release(limit, self.key_in(limit, key)?, *amount)?;
+            Operation::Pause { account, duration } => {
+                backend.pause(&account.limit, self.key_of(account)?, *duration)?;
             }
-            Operation::Reset { limit, key } => backend.reset(limit, self.key_in(limit, key)?)?,
+            Operation::Release { account, amount } => {
+                backend.release(&account.limit, self.key_of(account)?, *amount)?;
+            }
+            Operation::Reset { account } => backend.reset(&account.limit, self.key_of(account)?)?,
             Operation::Restart => {
-                self.end_held()?;
+                self.drop_held()?;
                 self.backend.restart(&self.clock)?;
             }
         }
         Ok(None)
     }
 
-    /// Ends every grant that is still held, as a success.
-    pub(super) fn end_held(&mut self) -> Result<(), Error> {
+    /// Ends every grant that is still held. Its charges stay.
+    pub(super) fn drop_held(&mut self) -> Result<(), Error> {
         let mut grants = self.held.values_mut().filter_map(Option::take);
-        grants.try_for_each(|grant| self.backend.end(grant, Ending::Success))
+        grants.try_for_each(|grant| self.backend.end(grant, Ending::As(Outcome::Unknown)))
     }
 
-    fn move_clock(&self, to: SystemTime) -> Result<(), String> {
+    pub(super) fn move_clock(&mut self, to: Option<SystemTime>) -> Result<(), String> {
+        let is_first = !std::mem::replace(&mut self.has_begun, true);
+        let Some(to) = to else { return Ok(()) };
         let now = self.clock.now();
         match to.duration_since(now) {
-            _ if !self.has_begun => self.clock.set_wall(to),
+            _ if is_first => self.clock.set_wall(to),
+            Ok(Duration::ZERO) => {}
             Ok(elapsed) => self.clock.advance(elapsed),
             Err(_) => {
                 let [to, now] = [to, now].map(|time| Timestamp::try_from(time).unwrap_or_default());
@@ -118,14 +116,20 @@ impl<B: Backend> Player<B> {
         Ok(())
     }
 
-    fn key_in<'k>(&self, limit: &str, key: &'k Option<String>) -> Result<Key<'k>, Failure> {
-        match (key, self.policy.subject_of(limit)?) {
-            (Some(key), _) => Ok(key.as_str().into()),
-            (None, None) => Ok(().into()),
-            (None, Some(per)) => {
-                Err(format!("`key` is missing; `{limit}` counts per `{per}`").into())
-            }
-        }
+    fn key_of<'k>(&self, Account { limit, key }: &'k Account) -> Result<Key<'k>, Failure> {
+        let Some(per) = self.policy.subject_of(limit)? else {
+            return Ok(key.first().map_or(().into(), Key::from));
+        };
+        let mistake = match (per.split('+').count(), &key[..]) {
+            (1, [key]) => return Ok(key.into()),
+            (2, [a, b]) => return Ok((a, b).into()),
+            (3, [a, b, c]) => return Ok((a, b, c).into()),
+            (4, [a, b, c, d]) => return Ok((a, b, c, d).into()),
+            (_, []) => "is missing".to_owned(),
+            (1, _) => "must be one value".to_owned(),
+            (parts, _) => format!("must be a list of {parts} values"),
+        };
+        Err(format!("`key` {mistake}; `{limit}` counts per `{per}`").into())
     }
 
     fn costs(&mut self, costs: &[(String, u64)]) -> Vec<(Unit, u64)> {
@@ -144,6 +148,9 @@ impl<B: Backend> Player<B> {
         if let Some(plan) = &check.plan {
             request = request.plan(self.backend.plan(plan)?);
         }
+        if let Some(anchor) = check.anchor {
+            request = request.anchor(anchor);
+        }
         for (name, key) in &check.subjects {
             let find = |name: &str| self.backend.subject(name);
             if let Some(subject) = self.subjects.resolve(name, &mut self.warnings, find) {
@@ -154,12 +161,22 @@ impl<B: Backend> Player<B> {
         Ok(costs.fold(request, |request, (unit, cost)| request.cost(unit, cost)))
     }
 
-    fn check<'a>(&mut self, check: &'a Check) -> Result<Answer<'a>, Failure> {
+    /// Where the keys of a request stand.
+    pub(super) fn usage_for(&mut self, check: &Check) -> Result<Usage, Error> {
+        let request = self.request(check)?;
+        self.backend.usage_for(&request)
+    }
+
+    pub(super) fn check<'a>(
+        &mut self,
+        check: &'a Check,
+        repeat: u64,
+    ) -> Result<Answer<'a>, Failure> {
         let request = self.request(check)?;
         let mut shadowed = BTreeMap::new();
         if check.is_peek {
             let denied = self.backend.peek(&request).err();
-            let passed = if denied.is_some() { 0 } else { check.repeat };
+            let passed = if denied.is_some() { 0 } else { repeat };
             return Ok(Answer {
                 check,
                 passed,
@@ -174,7 +191,7 @@ impl<B: Backend> Player<B> {
             return Err(format!("a grant is already held as {id:?}; `finish` it first").into());
         }
         let mut passed = 0;
-        // A denial changes nothing and no time passes, so the first one stands for the rest.
+        // No time passes, so the first denial stands for the rest.
         let last = loop {
             let grant = match self.backend.check(&request) {
                 Ok(grant) => grant,
@@ -184,10 +201,10 @@ impl<B: Backend> Player<B> {
                 *shadowed.entry(limit).or_default() += 1;
             }
             passed += 1;
-            if passed == check.repeat {
+            if passed == repeat {
                 break Ok(grant);
             }
-            self.backend.end(grant, Ending::Success)?;
+            self.backend.end(grant, Ending::As(check.outcome))?;
         };
         let (usage, denied) = match &last {
             Ok(grant) => (self.backend.usage_of(grant)?, None),
@@ -195,7 +212,7 @@ impl<B: Backend> Player<B> {
         };
         match (&check.hold, last.ok()) {
             (Some(id), grant) => drop(self.held.insert(id.clone(), grant)),
-            (None, Some(grant)) => self.backend.end(grant, Ending::Success)?,
+            (None, Some(grant)) => self.backend.end(grant, Ending::As(check.outcome))?,
             (None, None) => {}
         }
         Ok(Answer { check, passed, denied, usage, shadowed })
@@ -204,9 +221,7 @@ impl<B: Backend> Player<B> {
     fn finish(&mut self, id: &str, ending: &Ending<String>) -> Result<(), Failure> {
         let held = self.held.remove(id).ok_or_else(|| format!("no grant is held as {id:?}"))?;
         let ending = match ending {
-            Ending::Success => Ending::Success,
-            Ending::Failure => Ending::Failure,
-            Ending::Refund => Ending::Refund,
+            Ending::As(outcome) => Ending::As(*outcome),
             Ending::Settle(costs) => Ending::Settle(self.costs(costs)),
         };
         Ok(held.map_or(Ok(()), |grant| self.backend.end(grant, ending))?)

@@ -19,10 +19,15 @@ impl<W: Write> Progress<W> {
         Self { terminal, due: now + INTERVAL, shown: 0 }
     }
 
-    pub(super) fn update(&mut self, line: u64, percent: Option<u64>, now: Instant) {
+    pub(super) fn update(
+        &mut self,
+        line: u64,
+        percent: impl FnOnce() -> Option<u64>,
+        now: Instant,
+    ) {
         if now >= self.due {
             self.due = now + INTERVAL;
-            let share = percent.map(|percent| format!(" ({percent}%)")).unwrap_or_default();
+            let share = percent().map(|percent| format!(" ({percent}%)")).unwrap_or_default();
             let text = format!("replaying line {line}{share}");
             self.shown = text.len();
             self.draw(&text);
@@ -58,7 +63,7 @@ mod tests {
         let (mut screen, start) = (Vec::new(), Instant::now());
         let mut progress = Progress::new(Some(&mut screen), start);
         for &(line, after) in updates {
-            progress.update(line, Some(50), start + after);
+            progress.update(line, || Some(50), start + after);
         }
         drop(progress);
         String::from_utf8(screen).unwrap()

@@ -98,6 +98,20 @@ pub(super) fn text(value: Value) -> Result<String, String> {
     }
 }
 
+/// A key, or a list of them for a limit per several subjects.
+pub(super) fn key(value: Value) -> Result<Vec<String>, String> {
+    let parts = match value {
+        Value::Array(parts) => parts.into_iter().map(text).collect(),
+        single => text(single).map(|key| vec![key]),
+    };
+    parts.map_err(|wanted| format!("{wanted}, or a list of those"))
+}
+
+pub(super) fn duration(value: Value) -> Result<Duration, String> {
+    let parsed = ratewell::__cli::duration(value.as_str().unwrap_or_default());
+    parsed.ok_or_else(|| format!(r#"a duration such as "90s", "15m" or "1d", not {value}"#))
+}
+
 /// A name or a keyword, in which outer spaces mean nothing.
 pub(super) fn word(value: Value) -> Result<String, String> {
     Ok(text(value)?.trim().to_owned())

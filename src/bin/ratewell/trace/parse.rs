@@ -1,61 +1,18 @@
 //! What one line of a trace says.
 
-use super::fields::{Fields, count, text, time, word};
+use super::fields::{Fields, count, duration, key, text, time, word};
+use crate::event::{Account, Check, Ending, Event, Operation, Outcome, Target};
 use ratewell::Limit;
 use serde_json::Value;
-use std::time::SystemTime;
 
 const MAX_REPEAT: u64 = 1_000_000_000;
 
-pub(crate) struct Event {
-    pub(crate) at: Option<SystemTime>,
-    pub(crate) operation: Operation,
-}
-
-/// The `key` of a global limit may be left out.
-pub(crate) enum Operation {
-    Check(Check),
-    Finish { id: String, ending: Ending<String> },
-    Assign { key: String, plan: String, from: Option<SystemTime> },
-    Override { limit: String, key: Option<String>, max: Option<u64>, until: Option<SystemTime> },
-    Release { limit: String, key: Option<String>, amount: u64 },
-    Reset { limit: String, key: Option<String> },
-    Restart,
-}
-
-pub(crate) struct Check {
-    pub(crate) is_peek: bool,
-    pub(crate) target: Target,
-    pub(crate) subjects: Vec<(String, String)>,
-    pub(crate) plan: Option<String>,
-    pub(crate) costs: Vec<(String, u64)>,
-    pub(crate) request_id: Option<String>,
-    /// At least 1, and exactly 1 with `hold`.
-    pub(crate) repeat: u64,
-    pub(crate) hold: Option<String>,
-}
-
-pub(crate) enum Target {
-    Bucket(String),
-    Route { method: String, path: String },
-}
-
-/// How a grant ends. `U` stands for a unit.
-pub(crate) enum Ending<U> {
-    Success,
-    Failure,
-    Refund,
-    Settle(Vec<(U, u64)>),
-}
-
-impl Event {
-    pub(super) fn parse(line: &str) -> Result<Self, String> {
-        let mut fields = Fields::parse(line)?;
-        let at = fields.optional("at", time)?;
-        let operation = Operation::read(&mut fields)?;
-        fields.finish()?;
-        Ok(Self { at, operation })
-    }
+pub(super) fn event(line: &str) -> Result<Event, String> {
+    let mut fields = Fields::parse(line)?;
+    let at = fields.optional("at", time)?;
+    let operation = Operation::read(&mut fields)?;
+    fields.finish()?;
+    Ok(Event { at, operation })
 }
 
 impl Operation {
@@ -70,24 +27,27 @@ impl Operation {
                 plan: fields.required("plan", word)?,
                 from: fields.optional("from", time)?,
             },
+            "anchor" => Self::Anchor {
+                key: fields.required("key", text)?,
+                from: fields.required("from", time)?,
+            },
             "override" => Self::Override {
-                limit: fields.required("limit", word)?,
-                key: fields.optional("key", text)?,
+                account: account(fields)?,
                 max: fields.required("max", max)?,
                 until: fields.optional("until", time)?,
             },
+            "pause" => Self::Pause {
+                account: account(fields)?,
+                duration: fields.required("for", duration)?,
+            },
             "release" => Self::Release {
-                limit: fields.required("limit", word)?,
-                key: fields.optional("key", text)?,
+                account: account(fields)?,
                 amount: fields.required("amount", count)?,
             },
             "restart" => Self::Restart,
-            "reset" => Self::Reset {
-                limit: fields.required("limit", word)?,
-                key: fields.optional("key", text)?,
-            },
+            "reset" => Self::Reset { account: account(fields)? },
             other => {
-                let known = "check, peek, finish, assign, override, release, reset or restart";
+                let known = "check, peek, finish, assign, anchor, override, pause, release, reset or restart";
                 return Err(format!("`op` must be {known}, not {other:?}"));
             }
         })
@@ -116,10 +76,12 @@ impl Check {
             target,
             subjects,
             plan: fields.optional("plan", word)?,
+            anchor: fields.optional("anchor", time)?,
             costs: fields.by_name("cost", count)?.unwrap_or_default(),
             request_id: fields.optional("request_id", text)?,
             repeat: fields.optional("repeat", count)?.unwrap_or(1),
             hold: fields.optional("hold", text)?,
+            outcome: Outcome::Success,
         };
         match check {
             Self { repeat, .. } if !(1..=MAX_REPEAT).contains(&repeat) => {
@@ -134,6 +96,11 @@ impl Check {
             _ => Ok(check),
         }
     }
+}
+
+fn account(fields: &mut Fields) -> Result<Account, String> {
+    let limit = fields.required("limit", word)?;
+    Ok(Account { limit, key: fields.optional("key", key)?.unwrap_or_default() })
 }
 
 fn route(value: Value) -> Result<Target, String> {
@@ -153,9 +120,9 @@ fn route(value: Value) -> Result<Target, String> {
 fn ending(fields: &mut Fields) -> Result<Ending<String>, String> {
     let outcome = fields.optional("outcome", word)?.map(|outcome| outcome.to_lowercase());
     match (outcome.as_deref().unwrap_or("success"), fields.by_name("settle", count)?) {
-        ("success", costs) => Ok(costs.map_or(Ending::Success, Ending::Settle)),
-        ("failure", None) => Ok(Ending::Failure),
-        ("refund", None) => Ok(Ending::Refund),
+        ("success", costs) => Ok(costs.map_or(Ending::As(Outcome::Success), Ending::Settle)),
+        ("failure", None) => Ok(Ending::As(Outcome::Failure)),
+        ("refund", None) => Ok(Ending::As(Outcome::Refund)),
         ("failure" | "refund", Some(_)) => Err("give `outcome` or `settle`, not both".into()),
         (other, _) => Err(format!("`outcome` must be success, failure or refund, not {other:?}")),
     }
