@@ -25,6 +25,8 @@ pub(super) struct Block {
     /// Elapsed times. Until `quiet_until`, what the limit could not give is not asked for again.
     pub(super) fetched_at: u64,
     pub(super) quiet_until: u64,
+    /// Whether the limit had nothing more to give.
+    pub(super) is_last: bool,
     pub(super) version: Version,
     /// It has the one part that was fetched.
     pub(super) job: Job,
@@ -43,6 +45,7 @@ impl Block {
             size: 0,
             fetched_at: 0,
             quiet_until: 0,
+            is_last: false,
             version,
             job,
             account,
@@ -104,6 +107,7 @@ impl Block {
             gauge.reset = gauge.reset.map(|reset| reset.saturating_sub(passed));
         }
         (reading.receipt.at, reading.refusal) = (reading.receipt.at + passed, None);
+        reading.closed_for = reading.closed_for.saturating_sub(passed);
         reading
     }
 

@@ -39,6 +39,7 @@ struct Question {
     account: Account,
     lookup: Option<Lookup>,
     parts: Vec<Part>,
+    is_retry: bool,
 }
 
 /// A check in progress. Unless it is admitted, dropping it gives back all that it took or may take.
@@ -64,7 +65,7 @@ impl Client {
     fn rows<'a>(&'a self, Origin { compiled, account, grant }: Origin<'a>) -> Rows<'a> {
         let second = compiled.shared.timer.now().wall / SECOND;
         let second = second.saturating_add_signed(self.skew.load(Relaxed));
-        Rows { prefix: &self.options().prefix, compiled, account, grant, second }
+        Rows { prefix: &self.options().prefix, compiled, account, grant, second, locks_out: false }
     }
 
     /// Queues a change that a grant or a lease owes. It is made once Redis answers, however late.
@@ -126,8 +127,13 @@ impl Client {
         let mut attempt = Attempt { client: self, grant, answered: Vec::new(), unanswered: None };
         let mut lookup = job.lookup;
         for parts in self.by_slot(job) {
-            let question =
-                Question { compiled: Arc::clone(compiled), account, lookup: lookup.take(), parts };
+            let question = Question {
+                compiled: Arc::clone(compiled),
+                account,
+                lookup: lookup.take(),
+                is_retry: job.is_retry,
+                parts,
+            };
             let (question, answer) = attempt.ask(question, mode).await?;
             account = answer.account;
             if mode != Mode::Peek && question.is_refused(&answer) {
@@ -228,6 +234,7 @@ impl Attempt<'_> {
         let (client, started) = (self.client, Instant::now());
         loop {
             let rows = client.rows(question.origin(question.account, self.grant));
+            let rows = Rows { locks_out: !question.is_retry, ..rows };
             let reply =
                 client.router.send(rows.decision(mode, question.lookup, &question.parts), false);
             let (_, reply) = self.unanswered.insert((question, reply));

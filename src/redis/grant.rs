@@ -1,7 +1,7 @@
 //! A request that a Redis engine admitted.
 
 use super::charges::Charges;
-use super::job::Job;
+use super::job::{Job, Lookup};
 use super::lease::Receipts;
 use super::options::Outage;
 use super::rows::Mode;
@@ -207,7 +207,11 @@ impl Grant {
         });
         // A grant keeps to the plan that admitted it.
         if let Some(account) = account {
-            (job.account, job.lookup) = (account, None);
+            job.account.plan = account.plan;
+            job.lookup = job
+                .lookup
+                .filter(|lookup| lookup.anchor)
+                .map(|lookup| Lookup { plan: false, ..lookup });
         }
         job.validate().map_err(|denied| job.refused(denied))?;
 

@@ -45,6 +45,8 @@ pub(super) struct Job {
     pub(super) lookup: Option<Lookup>,
     /// The limits that have a cost and a key, in order.
     pub(super) parts: Vec<Part>,
+    /// The caller waits, and has been told to. Such a try begins no lockout.
+    pub(super) is_retry: bool,
     /// A bit for each of the bucket's shadow limits that has no key.
     unkeyed: u64,
     /// Why it is refused without asking, if it is.
@@ -126,6 +128,7 @@ impl Job {
             account: Account { plan: charge.named_plan.unwrap_or(0), anchor: charge.anchor },
             lookup: Lookup::of(compiled, customer, (charge.named_plan, charge.anchor), specs),
             parts,
+            is_retry: false,
             unkeyed,
             flaw,
         }
@@ -148,7 +151,16 @@ impl Job {
         let specs = parts.iter().map(|part| part.spec(&compiled));
         let lookup = Lookup::of(&compiled, customer, (plan, None), specs);
         let account = Account { plan: plan.unwrap_or(0), anchor: None };
-        Self { compiled, bucket: None, account, lookup, parts, unkeyed: 0, flaw: None }
+        Self {
+            compiled,
+            bucket: None,
+            account,
+            lookup,
+            parts,
+            is_retry: false,
+            unkeyed: 0,
+            flaw: None,
+        }
     }
 
     /// Refuses a request that lacks a subject, or whose path is ambiguous.

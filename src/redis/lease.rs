@@ -14,6 +14,7 @@ use crate::decide::{Account, Charge, CompiledPolicy};
 use crate::error::Error;
 use crate::name::NameId;
 use crate::policy::{Policy, Shape, Spec};
+use crate::status::Gauge;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use std::collections::HashMap;
@@ -184,7 +185,10 @@ impl Leases {
         job: &Job,
         part: &Part,
     ) -> Result<Result<Receipt, Reading>, Error> {
-        let (budget, demand) = (part.budget(&job.compiled), part.cost.min(MAX_BLOCK));
+        let (budget, plans) = (part.budget(&job.compiled), &part.spec(&job.compiled).allowances);
+        // Nobody should fetch for a cost that no plan admits.
+        let is_possible = plans.iter().any(|plan| part.cost <= plan.burst.unwrap_or(plan.max));
+        let demand = if is_possible { part.cost.min(MAX_BLOCK) } else { 0 };
         let fetch = self.fetch_of(budget);
         fetch.demand.fetch_add(demand, Relaxed);
         let _demanding = Finally(|| _ = fetch.demand.fetch_sub(demand, Relaxed));
@@ -238,9 +242,7 @@ impl Leases {
             let _turn = fetch.turn.lock().await;
             let now = job.compiled.shared.timer.now();
             let is_low = |block: &Block| {
-                now.wall < block.ends_at
-                    && block.units(now.wall) < block.low
-                    && block.quiet_until <= now.elapsed
+                now.wall < block.ends_at && block.units(now.wall) < block.low && !block.is_last
             };
             if self.blocks.pin().get(&budget).is_some_and(is_low) {
                 // If this fails, the request that finds the block empty tries again.
@@ -271,7 +273,7 @@ impl Leases {
                 1 => last.size,
                 _ => last.size / 2,
             };
-            (size.min(MAX_BLOCK), last.quiet_until > 0)
+            (size.min(MAX_BLOCK), last.is_last)
         });
         // A rate that is used up would be fetched a few units at a time, as they drain.
         let is_rate = matches!(spec.shape, Shape::Gcra { .. });
@@ -283,29 +285,37 @@ impl Leases {
         let reading = readings.remove(0);
 
         let got = if reading.is_charged { reading.cost } else { 0 };
-        let is_used_up = got == 0 || reading.gauge.is_some_and(|gauge| gauge.used >= gauge.max);
-        // Counted from the asking, the window can only end sooner here than there.
-        let reset = reading.gauge.and_then(|gauge| gauge.reset).unwrap_or(0);
+        let Gauge { max, used, reset } = reading.gauge.expect("a leased limit keeps state");
+        let reset = reset.unwrap_or(0);
         let mut block = Block::new(job, account, reading.clone(), version);
-        (block.low, block.size) =
-            (got / 4, if is_used_up { got.max(size).max(urgent) } else { got });
-        block.fetched_at = asked.elapsed;
+        // Counted from the asking, the window can only end sooner here than there.
         block.ends_at = asked.wall + if is_rate { BLOCK_LIFE } else { BLOCK_LIFE.min(reset) };
-        if is_used_up {
-            // A rate is asked again before its level has drained, or some of it would go unused.
-            let wait = match reading.refusal {
-                Some(Refusal::After(wait)) => wait,
-                Some(_) => BLOCK_TIME,
-                None => 0,
-            };
-            let useful = if is_rate { reset / 2 } else { reset };
-            let most = if reading.closed_for > 0 || reading.own_max.is_some() && wait > 0 {
-                wait
-            } else {
-                wait.max(useful)
-            };
-            block.quiet_until = asked.elapsed + BLOCK_TIME.min(most);
-        }
+        block.fetched_at = asked.elapsed;
+        block.is_last =
+            reading.refusal != Some(Refusal::Never) && max.saturating_sub(used) < part.cost;
+        block.low = got / 4;
+        block.size = if block.is_last {
+            got.max(size).max(urgent)
+        } else if got == 0 {
+            size / 2
+        } else {
+            got
+        };
+        // A rate is asked again before its level has drained, or some of it would go unused.
+        let useful = if !block.is_last {
+            0
+        } else if is_rate {
+            reset / 2
+        } else {
+            reset
+        };
+        let quiet = match reading.refusal {
+            Some(Refusal::After(wait)) if reading.closed_for > 0 || max < part.cost => wait,
+            Some(Refusal::After(wait)) => wait.max(useful),
+            Some(Refusal::Never | Refusal::WhenFreed) => BLOCK_TIME,
+            None => useful,
+        };
+        block.quiet_until = asked.elapsed + quiet.min(BLOCK_TIME);
         block.add(got.saturating_sub(own));
         self.install(client, budget, block, asked.wall);
         Ok(reading)

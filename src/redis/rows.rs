@@ -18,7 +18,7 @@ pub(super) enum Mode {
     Check,
     /// A check that a limit in another slot has denied. It charges nothing, but starts lockouts.
     Denied,
-    /// A check that takes up to `block` units, of which the last sixteenths only if `urgent`.
+    /// A check that takes up to `urgent` units of what is left, or up to `block` of a sixteenth of it.
     Lease {
         block: u64,
         urgent: u64,
@@ -52,6 +52,8 @@ pub(super) struct Rows<'a> {
     pub(super) grant: &'a str,
     /// About the server's time.
     pub(super) second: u64,
+    /// Whether a refusal begins a limit's lockout.
+    pub(super) locks_out: bool,
 }
 
 fn max_for_script(max: u64) -> i64 {
@@ -200,6 +202,9 @@ impl Rows<'_> {
         let (spec, plan) = (part.spec(self.compiled), self.account.plan);
         let plans = if on_any_plan { &spec.allowances } else { &spec.allowances[plan..=plan] };
         describe(&mut row.form, spec, plans, self.second);
+        if let Some(lockout) = spec.lockout.filter(|_| self.locks_out) {
+            _ = write!(row.form, r#""lockout":[{}],"#, Time(lockout));
+        }
         // A cost above every max may round, as long as it stays above.
         _ = write!(row.values, ",{}", if part.cost > MAX_COUNT { 1 << 60 } else { part.cost });
         if part.owner.is_none() {
@@ -256,9 +261,7 @@ fn describe(json: &mut String, spec: &Spec, plans: &[Allowance], second: u64) {
     if matches!(spec.anchor, Some(Anchor::Billing | Anchor::FirstRequest)) {
         *json += r#""anchored":true,"#;
     }
-    if let Some(lockout) = spec.lockout {
-        _ = write!(json, r#""lockout":[{}],"#, Time(lockout));
-    }
+
     list(json, "maxes", plans, |json, plan| match spec.shape {
         Shape::Interval => write!(json, "[{}]", Time(plan.every)),
         _ => write!(json, "{}", max_for_script(plan.max)),

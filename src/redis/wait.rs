@@ -53,7 +53,9 @@ impl Shared {
     ) -> Verdict {
         let mut request = open();
         // A wait counts as one decision, however often it has tried.
-        let verdict = self.wait_uncounted(&request.job(), open, wait).await;
+        let mut job = request.job();
+        job.is_retry = true;
+        let verdict = self.wait_uncounted(&job, open, wait).await;
         verdict.inspect_err(|denial| request.count_denial(denial))
     }
 
@@ -66,13 +68,14 @@ impl Shared {
         let timer = &job.compiled.shared.timer;
         let deadline = timer.now().elapsed.saturating_add(nanos(wait.timeout));
         let left = || deadline.saturating_sub(timer.now().elapsed);
-        let try_now = async || {
+        let try_now = async |is_retry| {
             let version = self.client.changes.version();
             let mut request = match self.admit_now(open()) {
                 Ok(grant) => return Ok(grant),
                 Err(request) => request,
             };
-            let job = request.job();
+            let mut job = request.job();
+            job.is_retry = is_retry;
             let paid = self.pay(&mut request, &job).await;
             paid.map(|paid| self.admit(request, paid)).map_err(|denial| Setback {
                 job,
@@ -84,7 +87,7 @@ impl Shared {
         let budgets = job.parts.iter().map(|part| part.budget(&job.compiled));
         let (mut budget, mut denial, mut setback) = match self.lines.find(budgets) {
             Some((budget, denial)) => (budget, denial, None),
-            None => match try_now().await {
+            None => match try_now(false).await {
                 Ok(grant) => return Ok(grant),
                 Err(first) => match first.budget(left()) {
                     Some(budget) => (budget, first.denial.clone(), Some(first)),
@@ -127,7 +130,7 @@ impl Shared {
                 if let Some(last) = &setback {
                     self.sleep_off(last, budget, wait.jitter, deadline).await;
                 }
-                let last = match try_now().await {
+                let last = match try_now(true).await {
                     Ok(grant) => return Ok(grant),
                     Err(last) => last,
                 };

@@ -95,3 +95,18 @@ async fn a_wait_outlasts_a_pause_and_an_override_that_ends() {
         assert!(std::time::SystemTime::now() >= end);
     }
 }
+
+#[tokio::test]
+async fn only_a_waiter_s_first_try_begins_a_lockout() {
+    let (server, clock) = (Server::new(), ManualClock::default());
+    let limits = [Limit::gcra(1, 10 * SECOND).lockout(20 * SECOND)];
+    let engine = engine(&limits, options(&server).clock(&clock)).await;
+    assert_eq!(wait(&engine, "a", LONG).await, None);
+    let mut waits =
+        Box::pin(join_all((0..3).map(|_| wait(&engine, "a", Wait::up_to(45 * SECOND)))));
+    for step in [20, 10, 10] {
+        assert!(tokio::time::timeout(SECOND / 2, &mut waits).await.is_err());
+        clock.advance(step * SECOND);
+    }
+    assert_eq!(waits.await, [None; 3]);
+}

@@ -122,11 +122,41 @@ async fn leased(server: &Server) -> Result<(), Failure> {
     Ok(())
 }
 
+/// What the layer does for each response: a check, a reading of its usage, and the end of the grant.
+fn leased_on_threads(server: &Server) -> Result<(), Failure> {
+    const COUNT: usize = 200_000;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let options = redis::Options::new(&server.url()).prefix("threads");
+    let options = options.leased("fixed").leased("daily").leased("monthly");
+    let engine = runtime.block_on(redis::Engine::connect(three_limits()?, options))?;
+    let (bucket, subject) = (engine.bucket("default")?, engine.subject("key")?);
+    let on_threads = |threads: usize| {
+        let work = |key: usize| {
+            let respond = async |_| {
+                let grant = engine.check(Request::new(bucket).subject(subject, key as u64)).await;
+                grant.is_ok_and(|grant| black_box(grant.usage()).len() == 3)
+            };
+            runtime.handle().block_on(timed(COUNT, 1, &respond))
+        };
+        std::thread::scope(|scope| {
+            let running: Vec<_> = (0..threads).map(|key| scope.spawn(move || work(key))).collect();
+            running.into_iter().map(|thread| thread.join().unwrap()).fold(0.0, f64::max)
+        })
+    };
+    let (one, two) = (0..ROUNDS).map(|_| (on_threads(1), on_threads(2))).unzip();
+    println!("| leased, with its usage read | 1 thread | 2 threads |\n|---|--:|--:|");
+    println!("| a key for each thread | {:.0} ns | {:.0} ns |", median(one), median(two));
+    Ok(())
+}
+
 fn main() -> Result<(), Failure> {
     let server = Server::new();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         exact(&server).await?;
         println!();
         leased(&server).await
-    })
+    })?;
+    println!();
+    leased_on_threads(&server)
 }

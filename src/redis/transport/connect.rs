@@ -201,7 +201,7 @@ impl Connector {
     pub(super) async fn persist<T, Attempt: Future<Output = Result<T, Failure>>>(
         &self,
         mut attempt: impl FnMut() -> (ConnectionAddr, Attempt),
-        mut go_on: impl FnMut(Failure) -> bool,
+        mut go_on: impl FnMut(ConnectionAddr, Failure) -> bool,
     ) -> Option<T> {
         let (mut running, limit) =
             (FuturesUnordered::new(), ATTEMPT_TIME.max(self.options.timeout));
@@ -211,15 +211,17 @@ impl Connector {
             running.push(async move {
                 let silent = |_| Failure::passing(format!("no answer in {limit:?}"));
                 let outcome = timeout(limit, work).await.map_err(silent);
-                outcome.and_then(|outcome| outcome).map_err(|failure| failure.at(&address))
+                outcome
+                    .and_then(|outcome| outcome)
+                    .map_err(|failure| (failure.at(&address), address))
             });
             let mut next = pin!(sleep_until(Instant::now() + STAGGER));
             while let Either::Left((outcome, _)) = select(running.next(), next.as_mut()).await {
                 match outcome {
                     Some(Ok(done)) => return Some(done),
-                    Some(Err(failure)) => {
+                    Some(Err((failure, address))) => {
                         self.options.credentials.iter().for_each(|source| source.forget());
-                        go_on(failure).then_some(())?;
+                        go_on(address, failure).then_some(())?;
                         let sooner = next.deadline().min(Instant::now() + pause);
                         next.as_mut().reset(sooner);
                         pause = STAGGER.min(2 * pause);

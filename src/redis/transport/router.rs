@@ -238,7 +238,7 @@ async fn ask_any(
     first: usize,
 ) -> (Topology, usize) {
     let connector = &context.connector;
-    let (mut places, mut failures) = ((0..nodes.len()).cycle().skip(first), 0);
+    let (mut places, mut untried) = ((0..nodes.len()).cycle().skip(first), nodes.to_vec());
     let mut attempt = || {
         let place = places.next().unwrap_or(0);
         let ask = async move {
@@ -250,11 +250,11 @@ async fn ask_any(
         };
         (nodes[place].clone(), ask)
     };
-    let mut note = |failure: Failure| {
-        failures += 1;
+    let mut note = |failed: ConnectionAddr, failure: Failure| {
+        untried.retain(|node| *node != failed);
         // One node that is down is no error while another can say.
         match &routes.shards[0].queue {
-            _ if failures < nodes.len() => {}
+            _ if !untried.is_empty() => {}
             queue if queue.address().is_none() => context.note(queue, failure),
             _ => drop(context.monitor.failed(&failure.cause)),
         }

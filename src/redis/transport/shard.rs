@@ -102,6 +102,9 @@ impl Shard {
         while let Some((address, connection)) = self.connect(pause).await {
             let connected_at = Instant::now();
             let Err(failure) = self.serve(&address, connection).await else { break };
+            if self.sent.is_empty() {
+                self.heard_at = Instant::now();
+            }
             for sent in self.sent.drain(..).rev() {
                 let Some(mut call) = sent.call else { continue };
                 call.is_in_doubt |= !sent.is_refused;
@@ -160,7 +163,7 @@ impl Shard {
             let attempts = async {
                 let Some(address) = &address else { return std::future::pending().await };
                 sleep(if is_first { pause } else { Duration::ZERO }).await;
-                let go_on = |failure| {
+                let go_on = |_, failure| {
                     self.fail(failure);
                     !queue.is_closed()
                 };
