@@ -37,7 +37,7 @@
 //! | `http` | the module `http`: headers, denial bodies and client addresses |
 //! | `tower` | `http::RateLimitLayer` |
 //! | `axum` | the layer, with axum's peer address and full path |
-//! | `tokio` | `wait`, beside [`Limiter::blocking_wait`] |
+//! | `tokio` | `wait`, beside [`Limiter::blocking_wait`], and `Throttled` readers, writers and streams |
 //! | `snapshot` | the module `snapshot`: quotas that survive a restart |
 //! | `metrics` | `Stats::export` |
 //! | `tracing` | an event for each denial, full table, reload and outage |
@@ -99,6 +99,8 @@ pub use limiter::Limiter;
 pub use policy::Policy;
 pub use report::{Count, Stats, Usage};
 pub use status::Status;
+#[cfg(feature = "tokio")]
+pub use wait::Throttled;
 pub use wait::Wait;
 
 /// Compiles and runs the manual's examples.

@@ -5,6 +5,7 @@ use super::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
 use crate::sync::{Acquire, AtomicU128, Mutex, Release};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::task::Waker;
@@ -33,8 +34,28 @@ struct Shared {
     /// Elapsed time, wall time and the low two bits of the era, so that one load reads all three.
     reading: AtomicU128,
     eras: EraLog,
-    /// Those whom the next move wakes. It is held to move the clock.
-    sleepers: Mutex<Vec<Waker>>,
+    /// It is held to move the clock.
+    alarms: Mutex<Alarms>,
+}
+
+#[derive(Default)]
+struct Alarms {
+    /// By the elapsed time that each is set for, and then in the order that they were set.
+    wakers: BTreeMap<(u64, u64), Waker>,
+    count: u64,
+}
+
+/// Wakes a waker when a manual clock reaches a time, unless it is dropped first.
+pub(crate) struct Alarm {
+    clock: ManualClock,
+    id: (u64, u64),
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        // A waker may own a waiter, so it is dropped after the lock.
+        let _waker = self.clock.0.alarms.lock().wakers.remove(&self.id);
+    }
 }
 
 const TIME_BITS: u32 = MAX_TIME.count_ones();
@@ -49,7 +70,7 @@ impl ManualClock {
     pub fn new(wall: SystemTime) -> Self {
         let now = Now { elapsed: Now::ORIGIN, wall: unix_nanos(wall), era: 0 };
         let reading = AtomicU128::new(packed(now));
-        Self(Arc::new(Shared { reading, eras: EraLog::new(), sleepers: Mutex::new(Vec::new()) }))
+        Self(Arc::new(Shared { reading, eras: EraLog::new(), alarms: Mutex::default() }))
     }
 
     /// The wall time.
@@ -76,19 +97,33 @@ impl ManualClock {
     }
 
     fn update(&self, change: impl FnOnce(Now) -> Now) {
-        let mut sleepers = self.0.sleepers.lock();
+        let mut alarms = self.0.alarms.lock();
+        let before = self.reading();
+        let now = change(before);
         // Release: pairs with the Acquire in `reading`, so that a reader sees the era's log.
-        self.0.reading.store(packed(change(self.reading())), Release);
-        let woken = std::mem::take(&mut *sleepers);
-        drop(sleepers);
-        woken.into_iter().for_each(Waker::wake);
+        self.0.reading.store(packed(now), Release);
+        // A step of the wall time moves the end of every window, so all must look again.
+        let has_stepped = now.elapsed == before.elapsed && now.wall != before.wall;
+        let first_kept = if has_stepped { u64::MAX } else { now.elapsed + 1 };
+        let kept = alarms.wakers.split_off(&(first_kept, 0));
+        let due = std::mem::replace(&mut alarms.wakers, kept);
+        drop(alarms);
+        due.into_values().for_each(Waker::wake);
     }
 
-    pub(super) fn wake_when_moved(&self, waker: &Waker) {
-        let mut sleepers = self.0.sleepers.lock();
-        if !sleepers.iter().any(|sleeper| sleeper.will_wake(waker)) {
-            sleepers.push(waker.clone());
+    /// Wakes `waker` at once if the clock has reached `due`, or has been stepped since it read `seen`.
+    pub(super) fn alarm(&self, seen: Now, due: u64, waker: &Waker) -> Alarm {
+        let mut alarms = self.0.alarms.lock();
+        alarms.count += 1;
+        let (id, now) = ((due.min(u64::MAX - 1), alarms.count), self.reading());
+        let offset = |now: Now| now.wall.wrapping_sub(now.elapsed);
+        if now.elapsed < due && offset(now) == offset(seen) {
+            alarms.wakers.insert(id, waker.clone());
+        } else {
+            drop(alarms);
+            waker.wake_by_ref();
         }
+        Alarm { clock: self.clone(), id }
     }
 
     pub(crate) fn reading(&self) -> Now {

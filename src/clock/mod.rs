@@ -4,6 +4,7 @@ mod eras;
 mod manual;
 mod system;
 
+pub(crate) use manual::Alarm;
 pub use manual::ManualClock;
 
 use crate::algorithm::{Eras, Now};
@@ -71,11 +72,11 @@ enum Running {
 }
 
 impl Timer {
-    /// If the clock is manual, has its next move wake `waker`. Says whether it is.
-    pub(crate) fn wake_when_moved(&self, waker: &Waker) -> bool {
-        let Running::Manual(clock) = &self.running else { return false };
-        clock.wake_when_moved(waker);
-        true
+    /// If the clock is manual, has it wake `waker` at the elapsed time `due`, which was worked out
+    /// from the reading `seen`.
+    pub(crate) fn alarm(&self, seen: Now, due: u64, waker: &Waker) -> Option<Alarm> {
+        let Running::Manual(clock) = &self.running else { return None };
+        Some(clock.alarm(seen, due, waker))
     }
 
     #[inline(always)]

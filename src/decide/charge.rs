@@ -97,11 +97,6 @@ impl Charge {
         self.keys.get(step.lookup)?.key.err()
     }
 
-    /// The request's keys, in their stored form.
-    pub(crate) fn keys(&self) -> impl Iterator<Item = Option<KeyBuf>> {
-        self.keys.iter().map(|keyed| keyed.key.ok())
-    }
-
     /// The value of a subject, in its stored form, if the bucket reads it.
     pub(crate) fn key_for(&self, bucket: &CompiledBucket, subject: Name) -> Option<&KeyBuf> {
         let lookup = bucket.lookups.iter().position(|lookup| lookup.subject == Some(subject))?;

@@ -91,7 +91,7 @@ impl CompiledPolicy {
         self.decide(charge, Mode::PEEK).map(drop)
     }
 
-    pub(super) fn decide(&self, charge: &mut Charge, mut mode: Mode) -> Result<u64, Denied> {
+    pub(crate) fn decide(&self, charge: &mut Charge, mut mode: Mode) -> Result<u64, Denied> {
         if charge.is_ambiguous {
             return Err(Denied::because(Reason::AmbiguousPath));
         }

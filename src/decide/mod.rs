@@ -27,10 +27,12 @@ pub(crate) use charge::{Charge, bits};
 pub(crate) use check::Mode;
 #[cfg(feature = "snapshot")]
 pub(crate) use compiled::Location;
-pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared};
+pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};
 pub(crate) use counters::Totals;
 pub(crate) use grant::PolicyRef;
 pub use grant::{Grant, OwnedGrant};
+#[cfg(feature = "redis")]
+pub(crate) use in_force::rule_of;
 pub(crate) use in_force::{Account, InForce};
 pub use options::Options;
 #[cfg(feature = "http")]

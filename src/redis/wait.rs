@@ -9,7 +9,7 @@ use crate::bounds::MAX_TIME;
 use crate::clock::Timer;
 use crate::denied::{Denied, Reason};
 use crate::report::Usage;
-use crate::wait::Wait;
+use crate::wait::{Sleep, Wait};
 use futures_util::future::{Either, select};
 use std::future::poll_fn;
 use std::pin::pin;
@@ -169,17 +169,13 @@ impl Shared {
 
 /// By the engine's clock, which may be a manual one. `due` is an elapsed time.
 async fn sleep_until(timer: &Timer, due: u64) {
-    let mut sleep = pin!(None);
+    let mut sleep = Sleep::default();
     poll_fn(|task| {
-        let is_manual = timer.wake_when_moved(task.waker());
-        let left = due.saturating_sub(timer.now().elapsed);
-        if left == 0 {
+        let now = timer.now();
+        if now.elapsed >= due {
             return Poll::Ready(());
         }
-        sleep.set((!is_manual).then(|| tokio::time::sleep(Duration::from_nanos(left))));
-        if sleep.as_mut().as_pin_mut().is_some_and(|sleep| sleep.poll(task).is_ready()) {
-            task.waker().wake_by_ref();
-        }
+        sleep.in_task(timer, now, due, task);
         Poll::Pending
     })
     .await

@@ -1,52 +1,29 @@
-//! The soonest that a request can pass, once those ahead of it have.
+//! The soonest that a limit can admit a request, once it has admitted those ahead of it.
 //!
 //! It never errs late, so a wait that it rules out could not have succeeded, unless something is
-//! refunded or a caller ahead gives up. It knows nothing of when permits or stock come back.
+//! refunded or a caller ahead leaves the queue. It knows nothing of when permits or stock come back.
 
-use super::queues::Demand;
 use crate::algorithm::{Now, Refusal, Rule};
 use crate::bounds::UNLIMITED;
-use crate::decide::{Charge, CompiledPolicy, InForce};
-use crate::denied::Denied;
 use crate::limit::Period;
 use crate::policy::Shape;
 use crate::store::{Gone, State, Stop};
 
 const HOUR: u64 = 3_600_000_000_000;
 
-/// The longest wait that any limit imposes, as the denial that it amounts to. `tab` has its plan.
-pub(super) fn soonest(
-    compiled: &CompiledPolicy,
-    charge: &Charge,
-    ahead: &Demand,
+/// Why the limit cannot admit `total` units now, in requests of any sizes, if it cannot.
+pub(super) fn shortage(
+    state: State<'_>,
+    shape: &Shape,
+    total: u128,
     now: Now,
-) -> Option<(u64, Denied)> {
-    let program = &compiled.buckets[charge.bucket];
-    let waits =
-        program.steps.iter().filter(|step| !step.shadow && charge.cost_of(step) > 0).filter_map(
-            |step| {
-                let (requests, cost) = ahead.in_unit(step.unit);
-                let shape = &compiled.terms().limits[step.limit.index].shape;
-                let wait = |InForce { state, .. }: InForce<'_>| {
-                    let total = if state.rule.ignores_cost() {
-                        u128::from(requests) + 1
-                    } else {
-                        cost + u128::from(charge.cost_of(step))
-                    };
-                    let wait = time_to_admit(state, shape, total, now)?;
-                    Ok((u64::try_from(wait).unwrap_or(u64::MAX), state.rule.max()))
-                };
-                let (wait, max) = compiled.inspect(
-                    &step.limit,
-                    compiled.account(charge),
-                    charge.key_of(step)?,
-                    now,
-                    wait,
-                );
-                Some((wait, Denied::refused(step.name, max, Refusal::After(wait))))
-            },
-        );
-    waits.rev().max_by_key(|&(wait, _)| wait)
+) -> Result<Option<Refusal>, Gone> {
+    if let Rule::Permits { max } | Rule::Stock { max } = *state.rule {
+        let held = state.gauge(now)?.map_or(0, |gauge| gauge.used);
+        return Ok((total + u128::from(held) > max.into()).then_some(Refusal::WhenFreed));
+    }
+    let wait = u64::try_from(time_to_admit(state, shape, total, now)?).unwrap_or(u64::MAX);
+    Ok((wait > 0).then_some(Refusal::After(wait)))
 }
 
 /// Nanoseconds until the limit can have admitted `total` units, in requests of any sizes.

@@ -1,6 +1,6 @@
-//! Sleeping between a waiter's turns, on a thread or in a task, for both doors.
+//! The calls that wait, on a thread or in a task.
 
-use super::Wait;
+use super::settings::Wait;
 use super::waiter::{Answer, Waiter};
 use crate::decide::{Grant, PolicyRef, Request};
 use crate::denied::Denied;
@@ -21,19 +21,19 @@ impl Wake for Unpark {
     }
 }
 
-/// `compiled policy` gives the one in force, at each turn.
+/// `policy` gives the one in force, at each turn.
 fn on_thread<'a>(
-    compiled: impl Fn() -> PolicyRef<'a>,
+    policy: impl Fn() -> PolicyRef<'a>,
     request: &Request<'_>,
     wait: Wait,
 ) -> Answer<'a> {
-    let mut waiter = match Waiter::arrive(compiled(), request, wait) {
+    let mut waiter = match Waiter::arrive(policy(), request, wait) {
         Break(answer) => return answer,
         Continue(waiter) => waiter,
     };
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     loop {
-        match waiter.turn(compiled(), request, &waker) {
+        match waiter.on_thread(&policy, request, &waker) {
             Break(answer) => return answer,
             Continue(Some(sleep)) => thread::park_timeout(sleep),
             Continue(None) => thread::park(),
@@ -43,28 +43,15 @@ fn on_thread<'a>(
 
 #[cfg(feature = "tokio")]
 async fn in_task<'a>(
-    compiled: impl Fn() -> PolicyRef<'a>,
+    policy: impl Fn() -> PolicyRef<'a>,
     request: &Request<'_>,
     wait: Wait,
 ) -> Answer<'a> {
-    use std::task::Poll;
-
-    let mut waiter = match Waiter::arrive(compiled(), request, wait) {
+    let mut waiter = match Waiter::arrive(policy(), request, wait) {
         Break(answer) => return answer,
         Continue(waiter) => waiter,
     };
-    let mut timer = std::pin::pin!(None);
-    let turns = std::future::poll_fn(|context| {
-        match waiter.turn(compiled(), request, context.waker()) {
-            Break(answer) => return Poll::Ready(answer),
-            Continue(sleep) => timer.set(sleep.map(tokio::time::sleep)),
-        }
-        if timer.as_mut().as_pin_mut().is_some_and(|timer| timer.poll(context).is_ready()) {
-            context.waker().wake_by_ref();
-        }
-        Poll::Pending
-    });
-    turns.await
+    std::future::poll_fn(|task| waiter.poll(&policy, request, task)).await
 }
 
 /// Waiting in line, instead of taking a denial. See [`Wait`].
@@ -74,7 +61,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the request cannot pass in time, or the key's queue is full.
+    /// If the request cannot pass in time, or its queue is full.
     #[cfg(feature = "tokio")]
     pub async fn wait<'k>(&self, key: impl Into<Key<'k>>, wait: Wait) -> Result<Grant<'_>, Denied> {
         self.wait_n(key, 1, wait).await
@@ -84,7 +71,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the request cannot pass in time, or the key's queue is full.
+    /// If the request cannot pass in time, or its queue is full.
     #[cfg(feature = "tokio")]
     pub async fn wait_n<'k>(
         &self,
@@ -99,7 +86,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the request cannot pass in time, or the key's queue is full.
+    /// If the request cannot pass in time, or its queue is full.
     pub fn blocking_wait<'k>(
         &self,
         key: impl Into<Key<'k>>,
@@ -112,7 +99,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the request cannot pass in time, or the key's queue is full.
+    /// If the request cannot pass in time, or its queue is full.
     pub fn blocking_wait_n<'k>(
         &self,
         key: impl Into<Key<'k>>,
@@ -123,7 +110,7 @@ impl Limiter {
     }
 }
 
-/// Waiting in line, behind requests with the same bucket and keys. See [`Wait`].
+/// Waiting in line, instead of taking a denial. See [`Wait`].
 impl Engine {
     /// Like [`check`](Self::check), but waits its turn. Dropping the future gives up its place.
     /// Unless the clock is manual, it needs a Tokio runtime with timers.
