@@ -31,8 +31,6 @@ pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};
 pub(crate) use counters::Totals;
 pub(crate) use grant::PolicyRef;
 pub use grant::{Grant, OwnedGrant};
-#[cfg(feature = "redis")]
-pub(crate) use in_force::rule_of;
 pub(crate) use in_force::{Account, InForce};
 pub use options::Options;
 #[cfg(feature = "http")]
@@ -41,7 +39,5 @@ pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use short_cut::ShortCut;
 pub(crate) use signal::{Change, Listener};
 
-#[cfg(feature = "redis")]
-pub(crate) use compiled::Step;
 #[cfg(any(feature = "http", feature = "redis"))]
 pub(crate) use {crate::policy::Ending, refund::Settlement};

@@ -1,6 +1,7 @@
 //! Lock-freedom: one thread is frozen at each step of an operation in turn, and meanwhile another
 //! decides on known keys, the same key among them, with no lock and in a bounded number of steps.
 
+use super::caller::{Caller, engine};
 use super::{MINUTE, admits_generally, limiter, used};
 use crate::sync::{Step, stepping};
 use crate::{Engine, Limit, Limiter, ManualClock, Options, Policy, Request};
@@ -135,6 +136,28 @@ fn a_permit_an_interval_and_a_release() {
 }
 
 /// The 18th key splits a test's shard.
+/// The waiter is frozen with the queues locked, among other places.
+#[test]
+fn a_waiter() {
+    let world = || {
+        let (engine, _, grant) = engine(Limit::concurrent(1));
+        let caller = Caller::new(&engine, 0);
+        (std::sync::Mutex::new(Some(caller)), std::sync::Mutex::new(Some(grant)))
+    };
+    let run = |caller: &std::sync::Mutex<Option<Caller>>| {
+        let mut caller = caller.lock().unwrap();
+        *caller = caller.take().map(Caller::run);
+        caller.as_ref().is_some_and(Caller::is_admitted)
+    };
+    let steps = at_each_step(
+        world,
+        |(caller, _)| _ = run(caller),
+        |(_, grant)| drop(grant.lock().unwrap().take()),
+        |(caller, _)| assert!(run(caller)),
+    );
+    assert!(steps > 20);
+}
+
 #[test]
 fn an_insert_and_growth() {
     for (keys, least_steps) in [(3, 20), (17, 100)] {

@@ -1,9 +1,12 @@
 //! The guarantees under every interleaving that loom tries, and with a thread frozen at every step.
 
+mod caller;
 #[cfg(not(ratewell_loom))]
 mod frozen;
 #[cfg(ratewell_loom)]
 mod races;
+#[cfg(ratewell_loom)]
+mod waiting;
 
 use crate::decide::{CompiledPolicy, PolicyRef};
 use crate::{Grant, KeyBuf, Limit, Limiter, ManualClock, Options};

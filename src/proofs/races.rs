@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 
 const ROOMY: usize = 100;
 
-fn explore<T: Ord + Debug + Send + 'static, const N: usize>(
+pub(super) fn explore<T: Ord + Debug + Send + 'static, const N: usize>(
     outcomes: [T; N],
     model: impl Fn() -> T + Send + Sync + 'static,
 ) {
@@ -37,7 +37,7 @@ fn explore_up_to<T: Ord + Debug + Send + 'static, const N: usize>(
     assert_eq!(*reached.lock().unwrap(), BTreeSet::from(outcomes));
 }
 
-fn spawn<T: Send + 'static>(
+pub(super) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> loom::thread::JoinHandle<T> {
     loom::thread::Builder::new().stack_size(1 << 17).spawn(work).unwrap()

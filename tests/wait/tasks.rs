@@ -1,59 +1,7 @@
+use crate::executor::Tasks;
 use crate::{HOUR, PATIENT, TICK, limiter};
-use ratewell::{Denied, Engine, Grant, Limit, ManualClock, Options, Policy, Reason, Request, Wait};
-use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::task::{Context, Poll, Wake, Waker};
+use ratewell::{Engine, Limit, ManualClock, Options, Policy, Reason, Request, Wait};
 use std::time::Duration;
-
-type Answer<'a> = Result<Grant<'a>, Denied>;
-
-struct Woken(AtomicBool);
-
-impl Wake for Woken {
-    fn wake(self: Arc<Self>) {
-        self.0.store(true, SeqCst);
-    }
-}
-
-struct Task<'a> {
-    future: Option<Pin<Box<dyn Future<Output = Answer<'a>> + Send + 'a>>>,
-    woken: Arc<Woken>,
-}
-
-#[derive(Default)]
-struct Tasks<'a>(Vec<Task<'a>>);
-
-impl<'a> Tasks<'a> {
-    fn spawn(&mut self, future: impl Future<Output = Answer<'a>> + Send + 'a) {
-        self.0.push(Task { future: Some(Box::pin(future)), woken: Arc::new(Woken(true.into())) });
-    }
-
-    /// Polls the tasks that were woken until none is, and returns those that ended, in that order.
-    fn run(&mut self) -> Vec<(usize, Answer<'a>)> {
-        let mut ended = Vec::new();
-        while let Some(index) = self.0.iter().position(|task| task.woken.0.swap(false, SeqCst)) {
-            let task = &mut self.0[index];
-            let waker = Waker::from(Arc::clone(&task.woken));
-            if let Some(Poll::Ready(answer)) = task
-                .future
-                .as_mut()
-                .map(|future| future.as_mut().poll(&mut Context::from_waker(&waker)))
-            {
-                task.future = None;
-                ended.push((index, answer));
-            }
-        }
-        ended
-    }
-
-    fn outcomes(&mut self) -> Vec<(usize, Option<Reason>)> {
-        self.run()
-            .into_iter()
-            .map(|(index, answer)| (index, answer.err().map(|denied| denied.reason())))
-            .collect()
-    }
-}
 
 #[test]
 fn of_ten_three_pass_five_queue_and_two_fail() {
@@ -151,7 +99,7 @@ fn a_cancelled_waiter_leaves_its_place_and_takes_nothing() {
     assert_eq!(tasks.outcomes(), []);
     // The first is woken for the permit, and cancelled before it runs.
     drop(held);
-    tasks.0[0].future = None;
+    tasks.cancel(0);
     tasks.spawn(limiter.wait("a", PATIENT.queue(2)));
     assert!(matches!(tasks.run()[..], [(1, Ok(_))]));
     drop(tasks);
@@ -217,4 +165,43 @@ fn a_plan_an_override_or_a_reload_wakes_an_engines_waiters() {
     assert_eq!(tasks.outcomes(), [(1, None)]);
     engine.reload(policy(2));
     assert_eq!(tasks.outcomes(), [(2, None)]);
+}
+
+#[test]
+fn a_wait_that_costs_nothing_does_not_queue() {
+    let (limiter, _) = limiter([Limit::gcra(1, HOUR)]);
+    let mut tasks = Tasks::default();
+    (0..2).for_each(|_| tasks.spawn(limiter.wait("a", PATIENT)));
+    tasks.spawn(limiter.wait_n("a", 0, Wait::up_to(Duration::ZERO).queue(0)));
+    assert_eq!(tasks.outcomes(), [(0, None), (2, None)]);
+}
+
+#[test]
+fn a_wait_begins_one_lockout_and_its_retries_none() {
+    let (limiter, clock) = limiter([Limit::gcra(1, TICK).lockout(10 * TICK)]);
+    let mut tasks = Tasks::default();
+    (0..4).for_each(|_| tasks.spawn(limiter.wait("a", PATIENT)));
+    assert_eq!(tasks.outcomes(), [(0, None)]);
+    clock.advance(9 * TICK);
+    assert_eq!(tasks.outcomes(), []);
+    for next in 1..4 {
+        clock.advance(TICK);
+        assert_eq!(tasks.outcomes(), [(next, None)]);
+    }
+}
+
+#[test]
+fn a_forecast_locks_nobody_out_and_a_queue_shelters_nobody() {
+    let (limiter, clock) =
+        limiter([Limit::gcra(1, TICK).lockout(HOUR), Limit::concurrent(1).per("global")]);
+    let held = limiter.check("guesser").unwrap();
+    let mut tasks = Tasks::default();
+    (0..4).for_each(|_| tasks.spawn(limiter.wait("a", Wait::up_to(TICK))));
+    tasks.spawn(limiter.wait("guesser", Wait::up_to(TICK)));
+    let after = |wait| Some(Reason::RetryAfter(wait));
+    assert_eq!(tasks.outcomes(), [(3, after(2 * TICK)), (4, after(HOUR))]);
+    drop((tasks, held));
+    clock.advance(TICK);
+    assert!(limiter.peek("a").is_ok());
+    assert_eq!(limiter.peek("guesser").unwrap_err().retry_after(), Some(HOUR - TICK));
 }
