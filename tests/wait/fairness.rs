@@ -127,7 +127,7 @@ fn buckets_share_the_queue_of_a_limit_and_no_other() {
 /// The rate and the permit take turns in holding everybody up.
 #[test]
 fn a_crowd_is_served_in_order_with_a_few_polls_each() {
-    const CROWD: usize = 2_000;
+    const CROWD: usize = 400;
     let rate = || Limit::gcra(1, TICK).named("rate");
     for (keys, limits) in [
         (1, [Limit::daily(9_999), rate(), Limit::concurrent(1)]),

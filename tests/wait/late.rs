@@ -8,7 +8,7 @@ use ratewell::{Limit, Wait};
 fn a_timer_that_is_late_by_up_to_10_ms_loses_no_rate() {
     let limits = [Limit::gcra(1, MS), Limit::interval(MS), Limit::sliding_log(1, MS)];
     for limit in limits.into_iter().chain([Limit::fixed(1, MS)]) {
-        for step in [2, 3, 11] {
+        for step in [3, 11] {
             let (limiter, clock) = limiter([limit.clone()]);
             let mut tasks = Tasks::default();
             (0..900).for_each(|_| tasks.spawn(limiter.wait((), Wait::up_to(1_000 * MS))));

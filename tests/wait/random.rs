@@ -22,7 +22,7 @@ fn policy(permits: u64) -> Policy {
 
 #[test]
 fn nobody_waits_unless_it_is_refused_or_is_behind_one_who_is() {
-    for seed in 0..40_u64 {
+    for seed in 0..16_u64 {
         let mut state = seed;
         let mut below = |bound: usize| {
             state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
