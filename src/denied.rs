@@ -1,5 +1,6 @@
 //! A refused request.
 
+use crate::bounds::UNLIMITED;
 use crate::name::Name;
 use std::fmt;
 use std::time::Duration;
@@ -81,9 +82,9 @@ impl Denied {
     }
 
     /// The max that was in force for the limit that refused, if one did: the burst for GCRA, and
-    /// without the pool of a boost.
+    /// without the pool of a boost. A limit that is unlimited but closed has none.
     pub fn max(&self) -> Option<u64> {
-        self.limit.map(|_| self.max)
+        self.limit.and(Some(self.max).filter(|&max| max != UNLIMITED))
     }
 }
 

@@ -74,3 +74,11 @@ fn a_dashboard_sees_all_of_a_subjects_limits_on_its_plan() {
     let addresses: Vec<_> = engine.keys(ip).map(|(_, usage)| figures(usage)).collect();
     assert_eq!(addresses, [[("address", 6)]]);
 }
+
+#[test]
+fn a_paused_limit_that_is_unlimited_names_no_max() {
+    let (limiter, _) = limiter([Limit::daily(Limit::UNLIMITED)]);
+    limiter.pause(1, MINUTE);
+    let denied = limiter.check(1).unwrap_err();
+    assert_eq!((denied.retry_after(), denied.max()), (Some(MINUTE), None));
+}
