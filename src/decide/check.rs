@@ -284,9 +284,11 @@ impl<'a> Attempt<'a> {
     fn lock_out(&self, charge: &Charge) {
         let is_final = !self.mode.is_peek && self.mode.late_by == 0;
         for step in bits(self.locking).filter(|_| is_final).map(|index| &self.bucket.steps[index]) {
-            // A key that is not stored yet has used nothing, and may not push others past the cap.
-            if let Some(key) = charge.key_of(step).filter(|_| !self.records[step.lookup].is_blank())
-            {
+            // A key that is not stored yet may not push others past the cap.
+            let store = &self.bucket.lookups[step.lookup].store;
+            let fits = !self.records[step.lookup].is_blank()
+                || store.has_room(self.now, &self.compiled.shared.timer);
+            if let Some(key) = charge.key_of(step).filter(|_| fits) {
                 self.compiled.lock_out(&step.limit, key, self.now);
             }
         }

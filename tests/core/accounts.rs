@@ -82,3 +82,12 @@ fn a_paused_limit_that_is_unlimited_names_no_max() {
     let denied = limiter.check(1).unwrap_err();
     assert_eq!((denied.retry_after(), denied.max()), (Some(MINUTE), None));
 }
+
+#[test]
+fn a_new_key_is_locked_out_whichever_limit_denies_it_first() {
+    let boosted = Limit::fixed(2, MINUTE).boost(SECOND, 2).lockout(HOUR);
+    let (limiter, clock) = limiter([Limit::size(2), boosted]);
+    clock.advance(SECOND);
+    assert_eq!(limiter.check_n(1, 3).unwrap_err().limit(), Some("size"));
+    assert_eq!(limiter.check(1).unwrap_err().retry_after(), Some(HOUR));
+}
