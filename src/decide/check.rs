@@ -28,10 +28,13 @@ pub(crate) struct Mode {
     pub(crate) is_retry: bool,
     /// A bit for each step that takes no part.
     pub(crate) skipped: u64,
+    /// A bit for each size that the request is over, with what it was charged before.
+    pub(crate) oversized: u64,
 }
 
 impl Mode {
-    pub(crate) const PEEK: Self = Self { is_peek: true, late_by: 0, is_retry: false, skipped: 0 };
+    pub(crate) const PEEK: Self =
+        Self { is_peek: true, late_by: 0, is_retry: false, skipped: 0, oversized: 0 };
 }
 
 /// Why an attempt did not admit.
@@ -149,6 +152,9 @@ impl<'a> Attempt<'a> {
             let (cost, on_plan) = (charge.cost_of(step), &step.rules[plan]);
             let receipt = match self.records.get(step.lookup) {
                 _ if cost == 0 || self.mode.skipped >> index & 1 == 1 => Receipt::default(),
+                None if self.mode.oversized >> index & 1 == 1 => {
+                    self.read_fully(charge, index, u64::MAX)?
+                }
                 None if cost <= on_plan.cap => Receipt::default(),
                 Some(&record) => match on_plan.try_charge(record, step.first, now, cost) {
                     Some(swap) => self.push(index, record, step, Some(swap)),

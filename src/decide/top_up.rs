@@ -4,7 +4,7 @@ use super::charge::{Charge, Part, TopUps, bits};
 use super::check::Mode;
 use super::compiled::{CompiledPolicy, Step};
 use super::request::Unit;
-use crate::algorithm::{Refusal, Rule};
+use crate::algorithm::Rule;
 use crate::bounds::WINDOW;
 use crate::denied::Denied;
 use crate::name::NameId;
@@ -21,30 +21,21 @@ impl CompiledPolicy {
         more.costs.set(NameId::REQUESTS, 0);
         costs.iter().for_each(|&(unit, cost)| more.costs.set(unit.0, cost));
 
-        let (mut skipped, mut shadowed) = (0, 0);
-        for (index, step) in
-            bucket.steps.iter().enumerate().filter(|(_, step)| more.cost_of(step) > 0)
-        {
-            match step.rules[charge.plan].rule {
-                // A size is of the whole request.
-                Rule::Size { max }
-                    if charge.cost_of(step).saturating_add(more.cost_of(step)) > max =>
-                {
-                    if !step.shadow {
-                        return Err(Denied::refused(step.name, max, Refusal::Never));
-                    }
-                    shadowed |= 1 << index;
-                }
-                // A request takes one permit and one interval, however much it comes to cost.
-                ref rule => {
-                    skipped |= u64::from(rule.ignores_cost() && charge.cost_of(step) > 0) << index
-                }
-            }
+        let mut mode = Mode::default();
+        for (index, step) in bucket.steps.iter().enumerate() {
+            let (rule, before) = (&step.rules[charge.plan].rule, charge.cost_of(step));
+            // A size is of the whole request.
+            let total = before.saturating_add(more.cost_of(step));
+            mode.oversized |=
+                u64::from(matches!(*rule, Rule::Size { max } if total > max)) << index;
+            // A request takes one permit and one interval, however much it comes to cost.
+            mode.skipped |= u64::from(rule.ignores_cost() && before > 0) << index;
         }
-        let alerting = self.decide(&mut more, Mode { skipped, ..Mode::default() })?;
+        let alerting = self.decide(&mut more, mode)?;
 
         let mut top_ups = charge.top_ups.take().unwrap_or_default();
-        for index in bits(more.charged) {
+        // Also where a shadow limit took no more, since the cost no longer says what it was charged.
+        for index in bits(more.charged | more.shadowed) {
             let (step, bit) = (&bucket.steps[index], 1 << index);
             if charge.charged & bit == 0 {
                 top_ups.parts.retain(|part| part.step != index);
@@ -52,11 +43,13 @@ impl CompiledPolicy {
                 top_ups.parts.push(charge.part(index, step));
             }
             top_ups.steps |= bit;
-            self.add_part(&mut top_ups, step, charge.plan, more.part(index, step));
+            if more.charged & bit != 0 {
+                self.add_part(&mut top_ups, step, charge.plan, more.part(index, step));
+            }
         }
         charge.top_ups = Some(top_ups);
         charge.charged |= more.charged;
-        charge.shadowed |= more.shadowed | shadowed;
+        charge.shadowed |= more.shadowed;
         more.costs.iter().for_each(|(unit, cost)| {
             charge.costs.set(unit, charge.costs.of(unit).saturating_add(cost))
         });

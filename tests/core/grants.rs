@@ -88,3 +88,22 @@ fn a_denial_tells_its_wait_to_the_next_millisecond() {
         "over the `gcra` limit; retry after 8.572s"
     );
 }
+
+#[test]
+fn charging_past_a_size_is_denied_as_a_check_is() {
+    let (limiter, _) = limiter([Limit::daily(10).lockout(2 * DAY), Limit::size(10)]);
+    let mut grant = limiter.check_n(1, 6).unwrap();
+    assert_eq!(grant.charge(11).unwrap_err().limit(), Some("daily"));
+    assert_eq!(grant.charge(5).unwrap_err().limit(), Some("size"));
+    assert_eq!(limiter.check(1).unwrap_err().retry_after(), Some(2 * DAY));
+}
+
+#[test]
+fn a_shadow_limit_is_refunded_only_what_it_was_charged() {
+    let (limiter, _) = limiter([Limit::daily(10).shadow()]);
+    drop(limiter.check_n(1, 4));
+    let mut grant = limiter.check_n(1, 5).unwrap();
+    grant.charge(3).unwrap();
+    grant.refund();
+    assert_eq!(limiter.usage(1)[0].used(), 4);
+}
