@@ -1,9 +1,12 @@
-//! Any bytes as a policy file. If they are one, each quoted text in them is routed as a request.
+//! Any bytes as a policy file. If they are one, each quoted text in them is routed as a request,
+//! and each bucket is checked with every subject.
 
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use ratewell::{Engine, ManualClock, Options, Policy, Request};
+use std::collections::BTreeSet;
+use std::time::{Duration, UNIX_EPOCH};
 
 fuzz_target!(|bytes: &[u8]| {
     match Policy::from_bytes(bytes) {
@@ -18,12 +21,34 @@ fuzz_target!(|bytes: &[u8]| {
 fn use_policy(policy: Policy, bytes: &[u8]) {
     assert!(!policy.to_string().is_empty());
     assert_eq!(Policy::from_bytes(bytes).unwrap(), policy);
-    let options = Options::new().clock(ManualClock::default());
+    let clock = ManualClock::default();
+    let options = Options::new().clock(&clock);
     let engine = Engine::with_options(policy, options).unwrap();
     let text = String::from_utf8_lossy(bytes);
     for line in text.split('"').skip(1).step_by(2).filter(|line| line.contains('/')).take(64) {
         let (method, path) = line.split_once(' ').unwrap_or(("GET", line));
         route(&engine, method, path);
+    }
+    let words: BTreeSet<&str> = text.split(|it: char| !it.is_alphanumeric() && it != '-').collect();
+    use_buckets(&engine, &clock, &words, bytes.len() as u64);
+}
+
+/// Repeats a request until small limits deny it and lock it out, and ends its grants in each way.
+fn use_buckets(engine: &Engine, clock: &ManualClock, words: &BTreeSet<&str>, days: u64) {
+    let anchor = UNIX_EPOCH + Duration::from_secs(days * 86_400);
+    let subjects = || words.iter().chain(&["key"]).filter_map(|word| engine.subject(word).ok());
+    for bucket in words.iter().chain(&["default"]).filter_map(|word| engine.bucket(word).ok()) {
+        let request = Request::new(bucket).anchor(anchor);
+        let request = subjects().fold(request, |request, subject| request.subject(subject, 2));
+        for turn in 0..12 {
+            let (peeked, checked) = (engine.peek(&request), engine.check(&request));
+            assert_eq!(peeked.as_ref().err(), checked.as_ref().err());
+            match checked {
+                Ok(grant) if turn % 4 == 0 => grant.succeed(),
+                Ok(grant) => grant.fail(),
+                Err(denied) => clock.advance(denied.retry_after().unwrap_or_default() / 2),
+            }
+        }
     }
 }
 

@@ -1,10 +1,13 @@
 //! Random scenarios against a naive, exact model. `PROPTEST_RNG_SEED` picks other scenarios, and
 //! `PROPTEST_CASES` sets how many each test plays.
 
+mod billing;
+mod bounds;
 mod harness;
+mod tuples;
 
 use harness::scenario::Setup;
-use harness::{Driver, SETUP_BYTES, STEP_BYTES, Scope, Seen, doors, play};
+use harness::{Driver, SETUP_BYTES, STEP_BYTES, Scope, Seen, drivers, play};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
@@ -30,8 +33,8 @@ fn agrees<D: Driver>(scope: Scope, start: fn(&Setup, &ManualClock) -> D) -> Seen
         seen.borrow_mut().extend(play(&bytes, scope, start).map_err(TestCaseError::fail)?);
         Ok(())
     });
-    if let Err(TestError::Fail(story, _) | TestError::Abort(story)) = result {
-        panic!("{story}");
+    if let Err(TestError::Fail(failure, _) | TestError::Abort(failure)) = result {
+        panic!("{failure}");
     }
     seen.into_inner()
 }
@@ -51,13 +54,13 @@ macro_rules! each_kind {
 
             #[test]
             fn limiter() {
-                let seen = agrees(Scope { only: ONLY, ..Scope::LIMITER }, doors::limiter);
+                let seen = agrees(Scope { only: ONLY, ..Scope::LIMITER }, drivers::limiter);
                 assert_reached(&seen, ONLY, &$answers);
             }
 
             #[test]
             fn engine() {
-                let seen = agrees(Scope { only: ONLY, ..Scope::ENGINE }, doors::engine);
+                let seen = agrees(Scope { only: ONLY, ..Scope::ENGINE }, drivers::engine);
                 assert_reached(&seen, ONLY, &$answers);
             }
         }
@@ -65,11 +68,11 @@ macro_rules! each_kind {
 }
 
 each_kind! {
-    gcra: Gcra, ["admitted", "never", "after"];
-    sliding_log: SlidingLog, ["admitted", "never", "after"];
-    sliding_counter: SlidingCounter, ["admitted", "never", "after"];
-    fixed: Fixed, ["admitted", "never", "after"];
-    calendar: Calendar, ["admitted", "never", "after"];
+    gcra: Gcra, ["admitted", "never", "after", "locked out"];
+    sliding_log: SlidingLog, ["admitted", "never", "after", "locked out"];
+    sliding_counter: SlidingCounter, ["admitted", "never", "after", "locked out"];
+    fixed: Fixed, ["admitted", "never", "after", "locked out"];
+    calendar: Calendar, ["admitted", "never", "after", "locked out"];
     interval: Interval, ["admitted", "after"];
     concurrency: Concurrency, ["admitted", "never", "when freed"];
     stock: Stock, ["admitted", "never", "when freed"];
@@ -78,20 +81,24 @@ each_kind! {
 
 #[test]
 fn mixed_limiter() {
-    assert_reached(&agrees(Scope::LIMITER, doors::limiter), None, &["table full"]);
+    assert_reached(&agrees(Scope::LIMITER, drivers::limiter), None, &["table full"]);
 }
 
 #[test]
 fn mixed_engine() {
-    assert_reached(&agrees(Scope::ENGINE, doors::engine), None, &["table full", "subject missing"]);
+    assert_reached(
+        &agrees(Scope::ENGINE, drivers::engine),
+        None,
+        &["table full", "subject missing"],
+    );
 }
 
 #[test]
 fn plain_limiter() {
-    agrees(Scope { plain: true, ..Scope::LIMITER }, doors::limiter);
+    agrees(Scope { plain: true, ..Scope::LIMITER }, drivers::limiter);
 }
 
 #[test]
 fn plain_engine() {
-    agrees(Scope { plain: true, reloads: false, ..Scope::ENGINE }, doors::engine);
+    agrees(Scope { plain: true, reloads: false, ..Scope::ENGINE }, drivers::engine);
 }

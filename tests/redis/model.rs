@@ -1,6 +1,6 @@
 //! The naive model's scenarios, on one node and across the slots of a cluster.
 
-use crate::harness::doors::{NAMES, with_request};
+use crate::harness::drivers::{NAMES, in_units, with_request};
 use crate::harness::scenario::{Ask, Change, Ending, KeyId, Name, instant, key};
 use crate::harness::{Driver, SETUP_BYTES, STEP_BYTES, Scope, play};
 use crate::servers::Server;
@@ -10,6 +10,7 @@ use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 use ratewell::redis::{Engine, Grant, Options};
 use ratewell::{Denied, Error, Usage};
 use std::cell::Cell;
+use std::time::Duration;
 use tokio::runtime::Runtime;
 
 struct OnRedis<'a>(Engine, &'a Runtime);
@@ -28,12 +29,17 @@ impl Driver for OnRedis<'_> {
     fn end(&mut self, grant: Grant, ending: Ending) -> Result<(), Error> {
         self.1.block_on(async {
             match ending {
-                Ending::Success => grant.finish().await,
+                Ending::Dropped => grant.finish().await,
+                Ending::Success => grant.succeed().await,
                 Ending::Failure => grant.fail().await,
                 Ending::Refund => grant.refund().await,
                 Ending::Settle(unit, cost) => grant.settle_units([(NAMES.unit(unit)?, cost)]).await,
             }
         })
+    }
+
+    fn charge_more(&mut self, grant: &mut Grant, costs: &[(Name, u64)]) -> Result<(), Denied> {
+        self.1.block_on(grant.charge_units(in_units(costs)))
     }
 
     fn change(&mut self, change: &Change) -> Result<(), Error> {
@@ -63,7 +69,14 @@ impl Driver for OnRedis<'_> {
                 Change::RemoveOverride { limit, key: id } => {
                     engine.remove_override(limit, &key(id)).await
                 }
-                Change::Reload(_) => unreachable!("the scope has no reloads"),
+                Change::Pause { limit, key: id, length } => {
+                    engine.pause(limit, &key(id), Duration::from_nanos(length)).await
+                }
+                Change::Anchor { key: id, at: Some(at) } => {
+                    engine.set_anchor(&key(id), instant(at)).await
+                }
+                Change::Anchor { key: id, at: None } => engine.remove_anchor(&key(id)).await,
+                Change::PauseKey { .. } | Change::Reload(_) => unreachable!("not in the scope"),
             }
         })
     }
@@ -83,7 +96,8 @@ impl Driver for OnRedis<'_> {
 
 fn agrees(options: Options, cases: u32, seed: u64) {
     // Redis has no cap and one clock, and keeps a removed limit's keys until they expire.
-    let scope = Scope { caps: false, wall_steps: false, reloads: false, ..Scope::ENGINE };
+    let scope =
+        Scope { caps: false, wall_steps: false, reloads: false, restarts: false, ..Scope::ENGINE };
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(seed),
@@ -114,8 +128,8 @@ fn agrees(options: Options, cases: u32, seed: u64) {
         reached.set(reached.get() + seen.map_err(TestCaseError::fail)?.len());
         Ok(())
     });
-    if let Err(TestError::Fail(story, _) | TestError::Abort(story)) = result {
-        panic!("{story}");
+    if let Err(TestError::Fail(failure, _) | TestError::Abort(failure)) = result {
+        panic!("{failure}");
     }
     assert!(reached.get() > cases as usize);
 }

@@ -1,11 +1,13 @@
 //! Plays a scenario on the model and on a driver, and compares all that they say.
 
+use super::charges::{Charges, Denial};
 use super::dice::Dice;
-use super::generate::{self, Author, END_OF_TIME};
 use super::meter::Reading;
-use super::model::{Bill, Denial, Model, Report};
+use super::model::{Model, Report};
 use super::scenario::*;
-use ratewell::{Denied, Error, KeyBuf, Kind, ManualClock, Reason, Usage};
+use super::setups::{self, END_OF_TIME};
+use super::steps::Generator;
+use ratewell::{Denied, Error, KeyBuf, Kind, ManualClock, Options, Reason, Usage};
 use std::collections::{BTreeSet, HashSet};
 use std::fmt::Debug;
 use std::time::Duration;
@@ -21,6 +23,8 @@ pub trait Driver {
     fn check(&mut self, ask: &Ask) -> Result<Self::Grant, Denied>;
     fn peek(&mut self, ask: &Ask) -> Result<(), Denied>;
     fn end(&mut self, grant: Self::Grant, ending: Ending) -> Result<(), Error>;
+    fn charge_more(&mut self, grant: &mut Self::Grant, costs: &[(Name, u64)])
+    -> Result<(), Denied>;
     fn change(&mut self, change: &Change) -> Result<(), Error>;
     fn usage(&mut self, subject: Name, key: KeyId) -> Usage;
     /// Asked right after the check.
@@ -28,6 +32,11 @@ pub trait Driver {
 
     fn check_batch(&mut self, asks: &[Ask]) -> Vec<Result<Self::Grant, Denied>> {
         asks.iter().map(|ask| self.check(ask)).collect()
+    }
+
+    /// Saves a snapshot, calls `wait`, and becomes what the snapshot restores.
+    fn restart(&mut self, _: &Terms, _: Options, _wait: impl FnOnce()) {
+        unreachable!("the scope has no restarts")
     }
 
     /// None if the driver has no such call.
@@ -55,9 +64,9 @@ pub fn play<D: Driver>(
     start: impl FnOnce(&Setup, &ManualClock) -> D,
 ) -> Result<Seen, String> {
     let (head, rest) = bytes.split_at(SETUP_BYTES.min(bytes.len()));
-    let setup = generate::setup(&mut Dice::new(head), scope);
+    let setup = setups::setup(&mut Dice::new(head), scope);
     let clock = ManualClock::new(instant(setup.wall));
-    let mut game = Game {
+    let mut run = Run {
         held: Vec::new(),
         driver: start(&setup, &clock),
         model: Model::new(&setup),
@@ -68,13 +77,14 @@ pub fn play<D: Driver>(
     };
     let mut steps = Vec::new();
     let played = rest.chunks(STEP_BYTES).try_for_each(|bytes| {
-        let mut author =
-            Author { dice: Dice::new(bytes), scope, setup: &setup, model: &game.model };
-        steps.push(author.step(&game.held.iter().map(|(bill, _)| bill).collect::<Vec<_>>()));
-        game.take(steps.last().unwrap())
+        let mut generator =
+            Generator { dice: Dice::new(bytes), scope, setup: &setup, model: &run.model };
+        steps
+            .push(generator.step(&run.held.iter().map(|(charges, _)| charges).collect::<Vec<_>>()));
+        run.take(steps.last().unwrap())
     });
-    match played.and_then(|()| game.finish()) {
-        Ok(()) => Ok(game.seen),
+    match played.and_then(|()| run.finish()) {
+        Ok(()) => Ok(run.seen),
         Err(difference) => {
             let steps: Vec<_> = steps.iter().map(|step| format!("{step:?}")).collect();
             Err(format!("{setup:?}\n{}\n{difference}", steps.join("\n")))
@@ -82,8 +92,8 @@ pub fn play<D: Driver>(
     }
 }
 
-struct Game<'a, D: Driver> {
-    held: Vec<(Bill, D::Grant)>,
+struct Run<'a, D: Driver> {
+    held: Vec<(Charges, D::Grant)>,
     driver: D,
     model: Model,
     setup: &'a Setup,
@@ -98,7 +108,7 @@ fn same<T: Debug + PartialEq>(what: &str, model: T, real: T) -> Outcome {
     (model == real).then_some(()).ok_or_else(|| format!("{what}\nmodel {model:?}\n real {real:?}"))
 }
 
-impl<D: Driver> Game<'_, D> {
+impl<D: Driver> Run<'_, D> {
     fn take(&mut self, step: &Step) -> Outcome {
         match step {
             Step::Check(ask, ending) => {
@@ -123,6 +133,8 @@ impl<D: Driver> Game<'_, D> {
             }
             Step::Peek(ask) => self.peek(ask)?,
             &Step::End(place, ending) => self.end(place, ending)?,
+            Step::ChargeMore(place, costs) => self.charge_more(*place, costs)?,
+            Step::Restart(terms, down) => self.restart(terms, *down)?,
             &Step::Advance(by) => self.advance(by),
             &Step::JumpWall(by) => {
                 self.model.now.wall += u128::from(self.within_time(by));
@@ -139,10 +151,38 @@ impl<D: Driver> Game<'_, D> {
         Ok(())
     }
 
+    fn charge_more(&mut self, place: usize, costs: &[(Name, u64)]) -> Outcome {
+        let (charges, grant) = &mut self.held[place];
+        let (mut more, answer) =
+            (self.model.more(charges, costs), self.driver.charge_more(grant, costs));
+        self.judge(&more, answer)?;
+        self.model.commit(&mut more, answer.map_err(|denied| denied.reason()));
+        let keys = more.keys().collect();
+        if answer.is_ok() {
+            self.model.join(&mut self.held[place].0, more);
+        }
+        self.inspect_each(keys)
+    }
+
+    fn restart(&mut self, terms: &Terms, down: u64) -> Outcome {
+        self.finish()?;
+        let down = self.within_time(down);
+        let wait = || self.clock.advance(Duration::from_nanos(down));
+        self.driver.restart(terms, self.setup.options(&self.clock), wait);
+        self.model.now = self.model.now.plus(down.into());
+        self.model.reload(terms.clone());
+        self.finish()
+    }
+
     /// Ends every grant, and reads every key.
     fn finish(&mut self) -> Outcome {
         while !self.held.is_empty() {
-            self.end(0, Ending::Success)?;
+            self.end(0, Ending::Dropped)?;
+        }
+        for &combination in if self.scope.policies { &COMBINATIONS[..] } else { &[] } {
+            let keys = self.model.recent_keys(combination);
+            keys.into_iter().try_for_each(|key| self.inspect(combination, key))?;
+            self.list(combination)?;
         }
         let keys = self.setup.first_key..self.setup.first_key + self.setup.keys;
         for &subject in &SUBJECTS[..if self.scope.policies { 3 } else { 1 }] {
@@ -166,9 +206,9 @@ impl<D: Driver> Game<'_, D> {
         let answer = self.driver.check(ask);
         let answer = self.record(ask, answer)?;
         match self.held.last().filter(|_| answer.is_ok()) {
-            Some((bill, grant)) => {
+            Some((charges, grant)) => {
                 let usage = self.driver.usage_of_grant(grant);
-                self.compare("the grant's usage", self.model.report(bill), &usage)?;
+                self.compare("the grant's usage", self.model.report(charges), &usage)?;
             }
             None => self.usage_for(ask)?,
         }
@@ -177,38 +217,41 @@ impl<D: Driver> Game<'_, D> {
 
     /// Holds a check's answer to the model, and charges the model.
     fn record(&mut self, ask: &Ask, real: Result<D::Grant, Denied>) -> Outcome<Result<(), Reason>> {
-        let mut bill = self.model.bill(ask);
-        self.judge(&bill, real.as_ref().map(drop).map_err(|denied| *denied))?;
-        Ok(real.map_err(|denied| denied.reason()).map(|grant| {
-            self.model.charge(&mut bill);
-            self.held.push((bill, grant));
-        }))
+        let mut charges = self.model.charges(ask);
+        let answer = real.as_ref().map(drop).map_err(|denied| *denied);
+        self.judge(&charges, answer)?;
+        let answer = answer.map_err(|denied| denied.reason());
+        self.model.commit(&mut charges, answer);
+        self.held.extend(real.ok().map(|grant| (charges, grant)));
+        Ok(answer)
     }
 
     fn peek(&mut self, ask: &Ask) -> Outcome {
         let answer = self.driver.peek(ask);
-        self.judge(&self.model.bill(ask), answer)?;
+        self.judge(&self.model.charges(ask), answer)?;
         self.usage_for(ask)
     }
 
-    fn judge(&mut self, bill: &Bill, real: Result<(), Denied>) -> Outcome {
+    fn judge(&mut self, charges: &Charges, real: Result<(), Denied>) -> Outcome {
         let real =
             real.map_err(|it| Denial { reason: it.reason(), limit: it.limit(), max: it.max() });
-        self.note(bill, real);
+        self.note(charges, real);
         // Limits that a reload adds have a table of their own, in which any key is new.
         let may_be_full = |(subject, key)| {
             self.setup.max_keys.is_some_and(|cap| self.model.recent_keys(subject).len() >= cap)
-                && (self.model.reloads > 0 || !self.model.live_keys(subject).contains(&key))
+                && (self.model.reloads > 0 || !self.model.is_known(subject, key))
         };
-        if real.is_err_and(|it| it.reason == Reason::TableFull) && bill.keys().any(may_be_full) {
+        if real.is_err_and(|it| it.reason == Reason::TableFull) && charges.keys().any(may_be_full) {
             return Ok(());
         }
-        same("answer", self.model.answer(bill), real)
+        same("answer", self.model.answer(charges), real)
     }
 
-    fn note(&mut self, bill: &Bill, answer: Result<(), Denial>) {
+    fn note(&mut self, charges: &Charges, answer: Result<(), Denial>) {
+        let locked = charges.items().filter(|item| item.starts_lockout);
+        self.seen.extend(locked.map(|item| (Some(item.rule.shape.kind()), "locked out")));
         let Err(Denial { reason, limit, .. }) = answer else {
-            let kinds = bill.items.iter().map(|item| Some(item.rule.shape.kind()));
+            let kinds = charges.items().map(|item| Some(item.rule.shape.kind()));
             return self.seen.extend(kinds.map(|kind| (kind, "admitted")));
         };
         let kind = limit.and_then(|name| self.model.terms.rule(name)).map(|rule| rule.shape.kind());
@@ -223,15 +266,20 @@ impl<D: Driver> Game<'_, D> {
     }
 
     fn end(&mut self, place: usize, ending: Ending) -> Outcome {
-        let (bill, grant) = self.held.remove(place);
-        same("validity", self.model.end(&bill, ending), self.driver.end(grant, ending).is_ok())?;
-        let keys: BTreeSet<_> = bill.keys().filter(|&(subject, _)| subject != GLOBAL).collect();
-        keys.into_iter().try_for_each(|(subject, key)| self.inspect(subject, key))
+        let (charges, grant) = self.held.remove(place);
+        same("validity", self.model.end(&charges, ending), self.driver.end(grant, ending).is_ok())?;
+        self.inspect_each(charges.keys().collect())
+    }
+
+    fn inspect_each(&mut self, keys: BTreeSet<(Name, KeyId)>) -> Outcome {
+        keys.into_iter()
+            .filter(|&(subject, _)| subject != GLOBAL)
+            .try_for_each(|(subject, key)| self.inspect(subject, key))
     }
 
     fn usage_for(&mut self, ask: &Ask) -> Outcome {
         let Some(usage) = self.driver.usage_for(ask) else { return Ok(()) };
-        self.compare("the request's usage", self.model.report(&self.model.bill(ask)), &usage)
+        self.compare("the request's usage", self.model.report(&self.model.charges(ask)), &usage)
     }
 
     fn inspect(&mut self, subject: Name, key: KeyId) -> Outcome {
@@ -241,8 +289,15 @@ impl<D: Driver> Game<'_, D> {
         } else {
             // A limiter reads a key as a request that costs 1, so global limits are in it.
             let (subjects, costs) = (vec![(subject, key)], Vec::new());
-            let ask = Ask { bucket: BUCKETS[0], by_route: false, plan: None, subjects, costs };
-            self.model.report(&self.model.bill(&ask))
+            let ask = Ask {
+                bucket: BUCKETS[0],
+                by_route: false,
+                plan: None,
+                anchor: None,
+                subjects,
+                costs,
+            };
+            self.model.report(&self.model.charges(&ask))
         };
         self.compare(&format!("the usage of {subject} {key}"), model, &usage)
     }
@@ -265,10 +320,10 @@ impl<D: Driver> Game<'_, D> {
         let mut statuses = Vec::new();
         for status in usage {
             let (max, used, reset) = (status.max(), status.used(), status.reset_after());
-            same("remaining", max.map(|max| max.saturating_sub(used)), status.remaining())?;
             same("reset_at", reset.map(|reset| self.clock.now() + reset), status.reset_at())?;
             let reset = reset.map(|reset| reset.as_nanos() as u64);
-            statuses.push((status.name(), Reading { max, used, reset }));
+            statuses
+                .push((status.name(), Reading { max, used, remaining: status.remaining(), reset }));
         }
         let real = Report {
             bucket: usage.bucket(),

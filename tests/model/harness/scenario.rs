@@ -7,11 +7,13 @@ use std::time::{Duration, SystemTime};
 
 pub type Name = &'static str;
 /// Stands for a key of some type: see [`key`].
-pub type KeyId = u16;
+pub type KeyId = u64;
 
+pub const SECOND: u64 = 1_000_000_000;
 pub const UNLIMITED: u64 = Limit::UNLIMITED;
 pub const PLANS: [Name; 3] = ["free", "pro", "team"];
 pub const SUBJECTS: [Name; 3] = ["key", "ip", "user"];
+pub const COMBINATIONS: [Name; 2] = ["user+ip", "key+ip+user"];
 pub const GLOBAL: Name = "global";
 pub const UNITS: [Name; 3] = ["requests", "tokens", "bytes"];
 pub const BUCKETS: [Name; 3] = ["default", "read", "write"];
@@ -20,9 +22,11 @@ pub const LIMITS: [Name; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
 /// What a scenario may contain.
 #[derive(Clone, Copy, Debug)]
 pub struct Scope {
-    /// Plans, subjects, units, buckets, routes and overrides: all that a `Limiter` lacks.
+    /// Plans, subjects, units, buckets, routes and named anchors: all that a `Limiter` lacks.
     pub policies: bool,
     pub reloads: bool,
+    /// Saving a snapshot and starting from it.
+    pub restarts: bool,
     /// A small `max_keys`.
     pub caps: bool,
     /// Steps of the wall clock forward.
@@ -38,6 +42,7 @@ impl Scope {
     pub const ENGINE: Self = Self {
         policies: true,
         reloads: true,
+        restarts: false,
         caps: true,
         wall_steps: true,
         only: None,
@@ -51,6 +56,7 @@ pub enum Period {
     Day,
     Week,
     Month,
+    Year,
 }
 
 /// Times are in nanoseconds.
@@ -60,7 +66,8 @@ pub enum Shape {
     Log { window: u64 },
     Counter { window: u64 },
     Fixed { window: u64, boost: Option<Boost> },
-    Calendar { period: Period, zone: Option<Name> },
+    FirstRequest { window: u64 },
+    Calendar { period: Period, zone: Option<Name>, billing: bool },
     Interval,
     Concurrency,
     Stock,
@@ -71,6 +78,13 @@ pub enum Shape {
 pub struct Boost {
     pub first: u64,
     pub times: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Count {
+    All,
+    Success,
+    Failure,
 }
 
 /// What one plan gets of a limit.
@@ -89,7 +103,8 @@ pub struct Rule {
     pub unit: Name,
     /// In the order of [`PLANS`].
     pub allowances: [Allowance; 3],
-    pub count_success: Option<bool>,
+    pub count: Option<Count>,
+    pub lockout: Option<u64>,
     pub shadow: bool,
 }
 
@@ -116,7 +131,7 @@ pub struct Setup {
     pub wall: u64,
     pub max_keys: Option<usize>,
     /// How many keys the scenario draws from, starting at `first_key`.
-    pub keys: u16,
+    pub keys: u64,
     pub first_key: KeyId,
     /// Options that must change no answer.
     pub secret: bool,
@@ -129,12 +144,14 @@ pub struct Ask {
     pub bucket: Name,
     pub by_route: bool,
     pub plan: Option<Name>,
+    pub anchor: Option<u64>,
     pub subjects: Vec<(Name, KeyId)>,
     pub costs: Vec<(Name, u64)>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Ending {
+    Dropped,
     Success,
     Failure,
     Refund,
@@ -144,14 +161,57 @@ pub enum Ending {
 /// Instants are in nanoseconds since the Unix epoch.
 #[derive(Clone, Debug)]
 pub enum Change {
-    Release { limit: Name, key: KeyId, amount: u64 },
-    SetStock { limit: Name, key: KeyId, held: u64 },
-    Reset { limit: Name, key: KeyId },
-    ResetKey { subject: Name, key: KeyId },
-    Assign { key: KeyId, plan: Name, from: Option<u64> },
-    Unassign { key: KeyId },
-    Override { limit: Name, key: KeyId, max: u64, until: Option<u64> },
-    RemoveOverride { limit: Name, key: KeyId },
+    Release {
+        limit: Name,
+        key: KeyId,
+        amount: u64,
+    },
+    SetStock {
+        limit: Name,
+        key: KeyId,
+        held: u64,
+    },
+    Reset {
+        limit: Name,
+        key: KeyId,
+    },
+    ResetKey {
+        subject: Name,
+        key: KeyId,
+    },
+    Assign {
+        key: KeyId,
+        plan: Name,
+        from: Option<u64>,
+    },
+    Unassign {
+        key: KeyId,
+    },
+    Override {
+        limit: Name,
+        key: KeyId,
+        max: u64,
+        until: Option<u64>,
+    },
+    RemoveOverride {
+        limit: Name,
+        key: KeyId,
+    },
+    Pause {
+        limit: Name,
+        key: KeyId,
+        length: u64,
+    },
+    /// Pauses every limit of a `Limiter`.
+    PauseKey {
+        key: KeyId,
+        length: u64,
+    },
+    /// Without an instant, it removes the anchor.
+    Anchor {
+        key: KeyId,
+        at: Option<u64>,
+    },
     Reload(Terms),
 }
 
@@ -166,6 +226,10 @@ pub enum Step {
     Peek(Ask),
     /// Ends the held grant at this place.
     End(usize, Ending),
+    /// Charges more, in each unit, to the held grant at this place.
+    ChargeMore(usize, Vec<(Name, u64)>),
+    /// Drops every grant, saves a snapshot, and restores it under these terms after this long.
+    Restart(Terms, u64),
     Advance(u64),
     JumpWall(u64),
     Change(Change),
@@ -173,10 +237,21 @@ pub enum Step {
     Inspect(Name, KeyId),
 }
 
+/// The id of the tuple of these keys: a byte for each, after a 1. That of one key is its own.
+pub fn tuple_id(parts: &[KeyId]) -> KeyId {
+    parts.iter().fold(u64::from(parts.len() > 1), |id, part| id << 8 | part)
+}
+
 /// Different ids give different keys, of every type, that look as alike as they can.
 pub fn key(id: KeyId) -> KeyBuf {
-    let n = id / 10;
-    match id % 10 {
+    let part = |from_last: u32| key(id >> (8 * from_last) & 0xff);
+    match id.max(1).ilog2() / 8 {
+        0 => {}
+        2 => return KeyBuf::new((&part(1), &part(0))),
+        _ => return KeyBuf::new((&part(2), &part(1), &part(0))),
+    }
+    let n = id as u16 / 13;
+    match id % 13 {
         0 => KeyBuf::new(n),
         1 => KeyBuf::new(&n.to_string()),
         2 => KeyBuf::new(Ipv4Addr::from(u32::from(n))),
@@ -186,6 +261,9 @@ pub fn key(id: KeyId) -> KeyBuf {
         6 => KeyBuf::new(-1 - i32::from(n)),
         7 => KeyBuf::new(1 << 64 | u128::from(n)),
         8 => KeyBuf::new(&u64::from(n).to_le_bytes()),
+        9 => KeyBuf::new((n.to_string(), "")),
+        10 => KeyBuf::new(("", n.to_string())),
+        11 => KeyBuf::new((n, (), format!("{n:x>40}"))),
         _ if n == 0 => KeyBuf::new(()),
         _ => KeyBuf::new(u64::MAX - u64::from(n)),
     }
@@ -201,7 +279,7 @@ impl Shape {
             Self::Gcra { .. } => Kind::Gcra,
             Self::Log { .. } => Kind::SlidingLog,
             Self::Counter { .. } => Kind::SlidingCounter,
-            Self::Fixed { .. } => Kind::Fixed,
+            Self::Fixed { .. } | Self::FirstRequest { .. } => Kind::Fixed,
             Self::Calendar { .. } => Kind::Calendar,
             Self::Interval => Kind::Interval,
             Self::Concurrency => Kind::Concurrency,
@@ -227,6 +305,10 @@ impl Rule {
             Shape::Calendar { period: Period::Day, .. } => Limit::daily(max),
             Shape::Calendar { period: Period::Week, .. } => Limit::weekly(max),
             Shape::Calendar { period: Period::Month, .. } => Limit::monthly(max),
+            Shape::Calendar { period: Period::Year, .. } => Limit::yearly(max),
+            Shape::FirstRequest { window } => {
+                Limit::fixed(max, time(window)).anchor_first_request()
+            }
             Shape::Interval => Limit::interval(time(every)),
             Shape::Concurrency => Limit::concurrent(max),
             Shape::Stock => Limit::stock(max),
@@ -235,15 +317,22 @@ impl Rule {
         let limit = match self.shape {
             Shape::Fixed { boost: Some(boost), .. } => limit.boost(time(boost.first), boost.times),
             Shape::Calendar { zone: Some(zone), .. } => limit.zone(zone),
+            Shape::Calendar { billing: true, .. } => limit.anchor_billing(),
             _ => limit,
         };
-        let limit = match self.count_success {
-            Some(true) => limit.count_success(),
-            Some(false) => limit.count_all(),
+        let limit = match self.count {
+            Some(Count::All) => limit.count_all(),
+            Some(Count::Success) => limit.count_success(),
+            Some(Count::Failure) => limit.count_failure(),
             None => limit,
         };
         let limit = if self.shadow { limit.shadow() } else { limit };
-        limit.named(self.name).per(self.per).unit(self.unit)
+        let limit = self.lockout.map(time).into_iter().fold(limit, Limit::lockout);
+        let limit = match self.per.contains('+') {
+            true => limit.per_each(self.per.split('+')),
+            false => limit.per(self.per),
+        };
+        limit.named(self.name).unit(self.unit)
     }
 }
 
@@ -294,7 +383,10 @@ impl Setup {
 
 impl Ask {
     pub fn key_of(&self, subject: Name) -> Option<KeyId> {
-        let given = self.subjects.iter().find(|&&(name, _)| name == subject);
-        if subject == GLOBAL { Some(0) } else { given.map(|&(_, key)| key) }
+        if subject == GLOBAL {
+            return Some(0);
+        }
+        let given = |part| self.subjects.iter().find(|&&(name, _)| name == part).map(|it| it.1);
+        Some(tuple_id(&subject.split('+').map(given).collect::<Option<Vec<_>>>()?))
     }
 }

@@ -3,15 +3,20 @@
 use super::Driver;
 use super::scenario::*;
 use ratewell::{
-    Denied, Engine, Error, KeyBuf, Limit, Limiter, ManualClock, OwnedGrant, Policy, Request, Usage,
+    Denied, Engine, Error, KeyBuf, Limit, Limiter, ManualClock, OwnedGrant, Policy, Request, Unit,
+    Usage,
 };
 use std::sync::LazyLock;
+use std::time::Duration;
 
 /// Knows every name of every scenario. Its handles are valid in any engine.
 pub static NAMES: LazyLock<Engine> = LazyLock::new(|| {
     let mut policy = Policy::builder().plans(PLANS);
     for ((subject, unit), bucket) in SUBJECTS.into_iter().zip(UNITS).zip(BUCKETS) {
         policy = policy.limit(Limit::daily(1).per(subject).unit(unit)).exempt(bucket);
+    }
+    for combination in COMBINATIONS {
+        policy = policy.limit(Limit::daily(1).per_each(combination.split('+')));
     }
     Engine::new(policy.build().unwrap())
 });
@@ -30,18 +35,23 @@ pub fn with_request<T>(ask: &Ask, send: impl FnOnce(&Request<'_>) -> T) -> T {
     for &(unit, cost) in &ask.costs {
         request = request.cost(NAMES.unit(unit).unwrap(), cost);
     }
+    let request = ask.anchor.map(instant).into_iter().fold(request, Request::anchor);
     send(&ask.plan.iter().map(|plan| NAMES.plan(plan).unwrap()).fold(request, Request::plan))
 }
 
 fn end(grant: OwnedGrant, ending: Ending) -> Result<(), Error> {
     match ending {
-        Ending::Success => drop(grant),
+        Ending::Dropped => drop(grant),
+        Ending::Success => grant.succeed(),
         Ending::Failure => grant.fail(),
         Ending::Refund => grant.refund(),
-
         Ending::Settle(unit, cost) => grant.settle_units([(NAMES.unit(unit)?, cost)])?,
     }
     Ok(())
+}
+
+pub fn in_units(costs: &[(Name, u64)]) -> impl Iterator<Item = (Unit, u64)> {
+    costs.iter().map(|&(unit, cost)| (NAMES.unit(unit).unwrap(), cost))
 }
 
 pub fn engine(setup: &Setup, clock: &ManualClock) -> Engine {
@@ -80,9 +90,27 @@ impl Driver for Engine {
                 self.set_override(limit, &key(id), max, until.map(instant))?;
             }
             Change::RemoveOverride { limit, key: id } => self.remove_override(limit, &key(id))?,
+            Change::Pause { limit, key: id, length } => {
+                self.pause(limit, &key(id), Duration::from_nanos(length))?;
+            }
+            Change::Anchor { key: id, at: Some(at) } => self.set_anchor(&key(id), instant(at))?,
+            Change::Anchor { key: id, at: None } => self.remove_anchor(&key(id)),
+            Change::PauseKey { .. } => unreachable!("an engine pauses one limit at a time"),
             Change::Reload(ref terms) => self.reload(terms.policy()),
         }
         Ok(())
+    }
+
+    fn charge_more(&mut self, grant: &mut OwnedGrant, costs: &[(Name, u64)]) -> Result<(), Denied> {
+        grant.charge_units(in_units(costs))
+    }
+
+    #[cfg(feature = "snapshot")]
+    fn restart(&mut self, terms: &Terms, options: ratewell::Options, wait: impl FnOnce()) {
+        let mut file = Vec::new();
+        self.save(&mut file).unwrap();
+        wait();
+        *self = Self::restore(terms.policy(), options, &file[..]).unwrap().0;
     }
 
     fn usage(&mut self, subject: Name, id: KeyId) -> Usage {
@@ -143,9 +171,30 @@ impl Driver for Limiter {
             Change::SetStock { limit, key: id, held } => self.set_stock(limit, &key(id), held)?,
             Change::Reset { limit, key: id } => self.reset(limit, &key(id))?,
             Change::ResetKey { key: id, .. } => self.reset_key(&key(id)),
+            Change::Override { limit, key: id, max, until } => {
+                self.set_override(limit, &key(id), max, until.map(instant))?;
+            }
+            Change::RemoveOverride { limit, key: id } => self.remove_override(limit, &key(id))?,
+            Change::PauseKey { key: id, length } => {
+                self.pause(&key(id), Duration::from_nanos(length));
+            }
+            Change::Anchor { key: id, at: Some(at) } => self.set_anchor(&key(id), instant(at))?,
+            Change::Anchor { key: id, at: None } => self.remove_anchor(&key(id)),
             _ => unreachable!("a limiter has no plans"),
         }
         Ok(())
+    }
+
+    fn charge_more(&mut self, grant: &mut OwnedGrant, costs: &[(Name, u64)]) -> Result<(), Denied> {
+        grant.charge(costs[0].1)
+    }
+
+    #[cfg(feature = "snapshot")]
+    fn restart(&mut self, terms: &Terms, options: ratewell::Options, wait: impl FnOnce()) {
+        let mut file = Vec::new();
+        self.save(&mut file).unwrap();
+        wait();
+        *self = Self::restore(terms.limits(), options, &file[..]).unwrap().0;
     }
 
     fn usage(&mut self, _: Name, id: KeyId) -> Usage {
