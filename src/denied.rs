@@ -11,6 +11,8 @@ pub struct Denied {
     reason: Reason,
     limit: Option<Name>,
     max: u64,
+    /// Whether the limit is a size, which HTTP has a status of its own for.
+    pub(crate) is_size: bool,
 }
 
 /// Why a request was refused.
@@ -41,7 +43,7 @@ impl Denied {
     /// A denial by `limit`, whose max in force was `max`.
     #[inline]
     pub(crate) fn by(limit: Name, max: u64, reason: Reason) -> Self {
-        Self { reason, limit: Some(limit), max }
+        Self { reason, limit: Some(limit), max, is_size: false }
     }
 
     /// The limit that refused, if one did.
@@ -50,9 +52,14 @@ impl Denied {
         self.limit
     }
 
+    /// Says whether the limit is a size.
+    pub(crate) fn by_size(self, is_size: bool) -> Self {
+        Self { is_size, ..self }
+    }
+
     /// A denial that is no limit's doing.
     pub(crate) fn because(reason: Reason) -> Self {
-        Self { reason, limit: None, max: 0 }
+        Self { reason, limit: None, max: 0, is_size: false }
     }
 
     #[cfg(feature = "redis")]

@@ -38,6 +38,8 @@
 //! | `tower` | `http::RateLimitLayer` |
 //! | `axum` | the layer, with axum's peer address and full path |
 //! | `tokio` | `wait`, beside [`Limiter::blocking_wait`], and `Throttled` readers, writers and streams |
+//! | `tonic` | the layer, with tonic's peer address and statuses |
+//! | `actix` | the same middleware, for actix-web |
 //! | `snapshot` | the module `snapshot`: quotas that survive a restart |
 //! | `metrics` | `Stats::export` |
 //! | `tracing` | an event for each denial, full table, reload and outage |
@@ -112,6 +114,7 @@ pub use wait::Wait;
 #[doc = include_str!("../docs/http.md")]
 #[doc = include_str!("../docs/operating.md")]
 #[doc = include_str!("../docs/policy.md")]
+#[doc = include_str!("../docs/recipes.md")]
 #[doc = include_str!("../docs/redis.md")]
 #[doc = include_str!("../docs/waiting.md")]
 struct Manual;

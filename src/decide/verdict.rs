@@ -21,7 +21,8 @@ impl Verdict {
             (Refusal::WhenFreed, _) => (0, 0),
         };
         if self.0.is_none_or(|(best, _)| rank > best) {
-            self.0 = Some((rank, Denied::refused(limit, rule.max(), refusal)));
+            let denied = Denied::refused(limit, rule.max(), refusal);
+            self.0 = Some((rank, denied.by_size(matches!(rule, Rule::Size { .. }))));
         }
     }
 

@@ -61,8 +61,8 @@ impl Engine {
         CompiledPolicy::new(policy, options, true).map(Self::over)
     }
 
-    pub(crate) fn over(compiled: CompiledPolicy) -> Self {
-        Self { current: Arc::new(Current::new(compiled)) }
+    pub(crate) fn over(compiled: impl Into<Arc<CompiledPolicy>>) -> Self {
+        Self { current: Arc::new(Current::new(compiled.into())) }
     }
 
     /// The compiled policy in force.

@@ -16,8 +16,8 @@ pub(super) struct Current {
 }
 
 impl Current {
-    pub(super) fn new(compiled: CompiledPolicy) -> Self {
-        Self { compiled: ArcSwap::from_pointee(compiled), earlier: Mutex::new(Vec::new()) }
+    pub(super) fn new(compiled: Arc<CompiledPolicy>) -> Self {
+        Self { compiled: ArcSwap::new(compiled), earlier: Mutex::new(Vec::new()) }
     }
 
     #[inline(always)]

@@ -85,7 +85,9 @@ impl Outcome<'_> {
             Shape::Calendar { period: Period::Day, .. } => DAY_SECONDS * SECOND,
             Shape::Calendar { period: Period::Week, .. } => 7 * DAY_SECONDS * SECOND,
             Shape::Calendar { period, .. } if spec.anchor == Some(Anchor::Billing) => {
-                billing_seconds(period, self.reset_at(status)? / SECOND)? * SECOND
+                // The reset of a limit that is closed may not be the end of its period.
+                let end = self.reset_at(status).filter(|_| !status.closed)?;
+                billing_seconds(period, end / SECOND)? * SECOND
             }
             Shape::Calendar { period, ref zone } => {
                 let period = period_at(period, zone.as_ref(), status.wall / SECOND);
@@ -112,7 +114,7 @@ impl Outcome<'_> {
 /// Nanoseconds until a limit has more than it has now.
 fn until_more(status: &Status) -> Option<u64> {
     let (reset, max, used) = (status.gauge.reset?, status.gauge.max, status.used());
-    if status.kind != Kind::Gcra || max == 0 || used < max {
+    if status.kind != Kind::Gcra || status.closed || max == 0 || used < max {
         return Some(reset);
     }
     // A full bucket admits again as soon as one unit has drained. The level is rounded up, so this

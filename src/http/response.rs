@@ -3,7 +3,6 @@
 use super::body;
 use super::outcome::Outcome;
 use crate::denied::{Denied, Reason};
-use crate::limit::Kind;
 use crate::report::Usage;
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use http::{Response, StatusCode};
@@ -49,6 +48,15 @@ pub fn denial(denied: &Denied, usage: &Usage, request_id: Option<&str>) -> Respo
     Refusals::default().respond(denied, usage, request_id)
 }
 
+/// The response to a denial whose policy is not at hand.
+#[cfg(any(feature = "axum", feature = "actix"))]
+pub(super) fn bare_denial(denied: &Denied) -> Response<String> {
+    static DEFAULTS: std::sync::LazyLock<Usage> = std::sync::LazyLock::new(|| {
+        Usage::empty(crate::Policy::builder().build().expect("an empty policy is valid"))
+    });
+    denial(denied, &DEFAULTS, None)
+}
+
 /// How to answer the denials that are no limit's doing, of which a policy says nothing.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Refusals {
@@ -81,7 +89,7 @@ impl Refusals {
             entries.find(|entry| entry.limits.as_ref().is_none_or(|limits| limits.contains(&limit)))
         });
         let status = entry.and_then(|entry| StatusCode::from_u16(entry.status?).ok());
-        let status = status.unwrap_or_else(|| self.status_of(denied, &outcome));
+        let status = status.unwrap_or_else(|| self.status_of(denied));
         let mut response = match entry.and_then(|entry| entry.body.as_ref()) {
             Some(body) => with_body(status, "application/json", outcome.json(body)),
             None => problem(status, &denied.to_string(), &outcome.violated()),
@@ -101,13 +109,12 @@ impl Refusals {
         response
     }
 
-    fn status_of(self, denied: &Denied, outcome: &Outcome<'_>) -> StatusCode {
-        let kind = outcome.denying_spec().map(|spec| spec.shape.kind());
+    fn status_of(self, denied: &Denied) -> StatusCode {
         match denied.reason() {
             Reason::SubjectMissing(_) => self.missing_subject,
             Reason::AmbiguousPath => StatusCode::BAD_REQUEST,
             Reason::TableFull | Reason::Unavailable => self.unavailable,
-            Reason::Never if kind == Some(Kind::Size) => StatusCode::PAYLOAD_TOO_LARGE,
+            Reason::Never if denied.is_size => StatusCode::PAYLOAD_TOO_LARGE,
             Reason::Never | Reason::RetryAfter(_) | Reason::WhenFreed | Reason::QueueFull => {
                 StatusCode::TOO_MANY_REQUESTS
             }

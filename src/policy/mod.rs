@@ -125,7 +125,7 @@ impl Terms {
     }
 
     /// Whether a request's method and path can matter.
-    #[cfg(feature = "tower")]
+    #[cfg(any(feature = "tower", feature = "actix"))]
     pub(crate) fn has_routes(&self) -> bool {
         !self.router.is_empty()
     }

@@ -91,6 +91,11 @@ impl Grant {
         Self { shared: Arc::clone(shared), request, paid }
     }
 
+    #[cfg(any(feature = "tower", feature = "actix"))]
+    pub(super) fn runtime(&self) -> tokio::runtime::Handle {
+        self.shared.client.runtime.clone()
+    }
+
     /// Its charges in Redis, unless the local share admitted it.
     fn charges(&mut self) -> Option<&mut Charges> {
         if let Paid::Leased = self.paid {
@@ -133,20 +138,14 @@ impl Grant {
         }))
     }
 
-    /// Refunds what `ending` does, except for the permits. It does not wait for Redis.
-    #[cfg(feature = "http")]
-    pub(crate) fn give_back(&mut self, ending: Ending) {
-        self.give_back_where(|spec| spec.is_refunded_on(ending));
-    }
-
     /// Refunds these limits, except for the permits. It does not wait for Redis.
-    #[cfg(feature = "http")]
+    #[cfg(any(feature = "tower", feature = "actix"))]
     pub(crate) fn give_back_where(&mut self, is_refunded: impl Fn(&Spec) -> bool) {
         self.refund_where(is_refunded);
     }
 
     /// Settles units for good while the grant goes on. It does not wait for Redis.
-    #[cfg(feature = "http")]
+    #[cfg(any(feature = "tower", feature = "actix"))]
     pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
         self.settle_to(settlement).map(drop)
     }

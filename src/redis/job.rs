@@ -180,7 +180,7 @@ impl Job {
                 _ => spec.allowances[self.account.plan].max,
             };
             if part.cost > max && !spec.shadow {
-                return Err(Denied::refused(spec.name, max, Refusal::Never));
+                return Err(Denied::refused(spec.name, max, Refusal::Never).by_size(true));
             }
         }
         Ok(())
@@ -204,7 +204,7 @@ impl Job {
                 Refusal::WhenFreed => (0, 0),
             })
         })?;
-        Some(Denied::refused(spec.name, max, refusal))
+        Some(Denied::refused(spec.name, max, refusal).by_size(spec.shape.kind() == Kind::Size))
     }
 
     /// With no readings, it has the bucket and the plan alone.

@@ -22,7 +22,7 @@
 // `transport`, decided by `lua/`, and comes back as a `reading` for each limit.
 
 mod accounts;
-#[cfg(feature = "tower")]
+#[cfg(any(feature = "tower", feature = "actix"))]
 mod backend;
 mod block;
 mod changes;

@@ -63,6 +63,12 @@ pub(crate) struct UsageRef<'a> {
 
 #[cfg(feature = "http")]
 impl Usage {
+    /// That of a request that no limit was asked about.
+    #[cfg(any(feature = "tower", feature = "actix"))]
+    pub(crate) fn empty(policy: Policy) -> Self {
+        Self { policy, bucket: None, plan: 0, statuses: Vec::new(), shadowed: 0 }
+    }
+
     pub(crate) fn borrowed(&self) -> UsageRef<'_> {
         UsageRef { terms: &self.policy.0, bucket: self.bucket, plan: self.plan, statuses: self }
     }

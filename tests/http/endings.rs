@@ -1,6 +1,6 @@
 //! How the layer ends a grant.
 
-use crate::{by_alice, json, limiter, send};
+use crate::{by_alice, json, limiter, request, send};
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{Path, State};
@@ -9,11 +9,13 @@ use futures_util::{FutureExt, stream};
 use http::{Request, Response, StatusCode};
 use http_body_util::BodyExt;
 use ratewell::http::{RateLimitLayer, SharedGrant, Source};
-use ratewell::{Limit, Limiter};
+use ratewell::{Limit, Limiter, Wait};
 use std::io;
 use std::panic::AssertUnwindSafe;
 use std::task::Poll;
-use tower::{Layer, ServiceExt, service_fn};
+use std::time::Duration;
+use tower::limit::ConcurrencyLimit;
+use tower::{Layer, Service, ServiceExt, service_fn};
 
 struct Books(Limiter);
 
@@ -71,7 +73,7 @@ async fn the_permit_returns_when_the_body_ends_or_breaks() {
         body.frame().await.unwrap().unwrap();
         assert_eq!(send(&app, by_alice("GET /x")).await.status(), 429);
         assert_eq!(body.frame().await.map(|frame| frame.is_err()), breaks.then_some(true));
-        assert_eq!(books.used(), [1, 1, 0]);
+        assert_eq!(books.used(), [1, u64::from(!breaks), 0]);
     }
 }
 
@@ -196,4 +198,39 @@ async fn the_headers_of_a_final_charge_are_read_when_the_response_is_ready() {
         let response = send(&app, by_alice("GET /")).await;
         assert_eq!(response.headers()["x-ratelimit-remaining"], remaining);
     }
+}
+
+#[tokio::test]
+async fn a_request_that_is_denied_or_delayed_leaves_the_inner_service_to_others() {
+    for wait in [None, Some(Wait::up_to(Duration::MAX))] {
+        let limiter = limiter([Limit::concurrent(1)]);
+        let running = limiter.check("alice").unwrap();
+        let layer = RateLimitLayer::new(limiter.clone()).key(Source::bearer());
+        let layer = wait.into_iter().fold(layer, RateLimitLayer::wait);
+        let served = service_fn(async |_| io::Result::Ok(Response::new(Body::empty())));
+        let mut first = layer.layer(ConcurrencyLimit::new(served, 1));
+        let second = first.clone();
+
+        let mut held_up = Box::pin(first.ready().await.unwrap().call(by_alice("GET /")));
+        assert_eq!(held_up.as_mut().now_or_never().is_none(), wait.is_some());
+        let by_bob = request("GET /", &[("authorization", "Bearer bob")]);
+        assert_eq!(second.oneshot(by_bob).now_or_never().unwrap().unwrap().status(), 200);
+        drop(running);
+        if wait.is_some() {
+            assert_eq!(held_up.await.unwrap().status(), 200);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_handler_can_return_a_denial() {
+    let limiter = limiter([Limit::size(5), Limit::daily(1)]);
+    let check = async move |Path(cost)| limiter.check_n("alice", cost).map(drop);
+    let app = Router::new().route("/{cost}", get(check));
+    assert_eq!(send(&app, by_alice("GET /1")).await.status(), 200);
+    let denied = send(&app, by_alice("GET /1")).await;
+    assert_eq!(denied.status(), 429);
+    assert_eq!(denied.headers()["retry-after"], "43200");
+    assert_eq!(json(&denied)["violated-policies"][0], "daily");
+    assert_eq!(send(&app, by_alice("GET /6")).await.status(), 413);
 }

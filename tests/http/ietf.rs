@@ -1,12 +1,12 @@
 //! The IETF fields, as an independent parser reads them.
 
-use crate::{MINUTE, clock, engine, limiter};
+use crate::{MINUTE, NOON, clock, engine, limiter};
 use http::HeaderMap;
 use ratewell::http::{denial, headers};
 use ratewell::{Limit, Limiter, Options, Request};
 use serde_json::{Map, Value, json};
 use sfv::{BareItem, List, ListEntry, Parser};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// Each item's parameters, by its name.
 fn field(headers: &HeaderMap, name: &str) -> Value {
@@ -116,4 +116,35 @@ fn retry_after_is_true_and_never_before_the_denying_window() {
             assert!(limiter.peek(1).is_ok(), "{limit:?}");
         }
     }
+}
+
+#[test]
+fn a_limit_that_is_closed_has_nothing_until_it_opens() {
+    let limiter = limiter([Limit::gcra(60, MINUTE), Limit::monthly(9)]);
+    drop(limiter.check_n(1, 9).unwrap());
+    limiter.pause(1, Duration::from_secs(40 * 86_400));
+    let headers = headers(&limiter.usage(1), None);
+    assert_eq!(field(&headers, "ratelimit-policy")["monthly"]["w"], 31 * 86_400);
+    let closed = json!({ "r": 0, "t": 40 * 86_400, "a": 0, "w": 40 * 86_400 });
+    assert_eq!(field(&headers, "ratelimit"), json!({ "gcra": closed, "monthly": closed }));
+}
+
+#[test]
+fn a_billing_window_is_given_only_where_it_is_certain() {
+    const DAY: u64 = 86_400;
+    let limiter = limiter([Limit::monthly(9).anchor_billing()]);
+    // Days from 10 March, and the length of the period that holds that day.
+    for (key, anchor, days) in [(1, 21, json!(31 * DAY)), (2, 5, json!(28 * DAY))] {
+        limiter.set_anchor(key, UNIX_EPOCH + Duration::from_secs(NOON + anchor * DAY)).unwrap();
+        let policies = field(&headers(&limiter.usage(key), None), "ratelimit-policy");
+        assert_eq!(policies["monthly"]["w"], days);
+    }
+    // A period that ends on 30 April began on 30 or 31 March.
+    let clock = clock();
+    clock.advance(Duration::from_secs(30 * DAY));
+    let limits = [Limit::monthly(9).anchor_billing()];
+    let limiter = Limiter::with_options(limits, Options::new().clock(clock)).unwrap();
+    limiter.set_anchor(1, UNIX_EPOCH + Duration::from_secs(NOON + 21 * DAY)).unwrap();
+    let policies = field(&headers(&limiter.usage(1), None), "ratelimit-policy");
+    assert_eq!(policies["monthly"], json!({ "q": 9 }));
 }

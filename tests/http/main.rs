@@ -5,9 +5,11 @@ mod address;
 mod app;
 mod callers;
 mod endings;
+mod framework;
 mod ietf;
 mod responses;
 mod server;
+mod wire;
 
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;

@@ -10,6 +10,7 @@ mod giving_back;
 #[path = "../model/harness/mod.rs"]
 mod harness;
 mod keys;
+mod layer;
 mod leases;
 mod logs;
 mod model;
@@ -108,29 +109,4 @@ async fn until(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
 fn every_case_gives_its_answers() {
     let server = Server::new();
     cases::play_all(|name| ["--redis", &server.url(), "--prefix", name].map(Into::into).to_vec());
-}
-
-#[tokio::test]
-async fn the_tower_layer_sends_the_same_headers_and_returns_permits() {
-    use ratewell::http::{RateLimitLayer, Source};
-    use tower::ServiceExt;
-
-    let server = Server::new();
-    let engine = engine(&[Limit::gcra(2, YEAR), Limit::concurrent(9)], options(&server)).await;
-    let layer = RateLimitLayer::new(engine.clone()).key(Source::bearer());
-    let app = axum::Router::new().route("/", axum::routing::get(async || "ok")).layer(layer);
-    for (status, remaining) in [(200, "1"), (200, "0"), (429, "0")] {
-        let request = http::Request::get("/")
-            .header("authorization", "Bearer a")
-            .body(axum::body::Body::empty());
-        let response = app.clone().oneshot(request.unwrap()).await.unwrap();
-        assert_eq!(
-            (
-                response.status().as_u16(),
-                response.headers()["x-ratelimit-remaining"].to_str().unwrap()
-            ),
-            (status, remaining)
-        );
-    }
-    until("the permits are back", async || used(&engine, "a").await == [2, 0]).await;
 }

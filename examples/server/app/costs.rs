@@ -1,10 +1,10 @@
-//! Costs that depend on the body. They are measured ahead of the layer and left in the request's
+//! Costs that depend on what the body says. They are measured ahead of the layer and left in the request's
 //! extensions, so that one check covers every limit and a denied request costs nothing.
 
 use super::api::{events_in, text_in};
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Body, Bytes};
 use axum::extract::{FromRequest, Request, State};
-use axum::http::{Method, StatusCode};
+use axum::http::Method;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use ratewell::Engine;
@@ -27,10 +27,6 @@ pub(super) async fn measure(
                 (request, "events", events_in(&body).map(|all| all.len() as u64))
             }
             Err(rejection) => return rejection,
-        },
-        (&Method::POST, "/api/v1/uploads") => match request.body().size_hint().exact() {
-            Some(length) => (request, "bytes", Some(length)),
-            None => return StatusCode::LENGTH_REQUIRED.into_response(),
         },
         _ => return next.run(request).await,
     };

@@ -59,11 +59,14 @@ impl Server {
         let options = Options::new().clock(config.clock).secret_keys();
         let (engine, saver) = state::open(&page.policy, &options, config.state.as_deref())?;
 
+        // A handle stands for its name, so it also serves a policy that gains the unit in a reload.
+        let bytes = Engine::new(Page::open("audio")?.policy).unit("bytes")?;
         let identify = engine.clone();
         let limits = RateLimitLayer::new(engine.clone())
             .caller(move |head| accounts::caller(&identify, head))
             .exempt_preflights()
-            .share_grants();
+            .share_grants()
+            .meter_body(bytes);
         let router = api::routes(&engine, config.pace)
             .merge(socket::routes(&engine, options)?)
             .layer(limits)

@@ -16,10 +16,13 @@ pub(super) enum Header {
     Single(HeaderName),
 }
 
+/// Finds the address in one entry of a list.
+type Read = fn(&[u8]) -> Option<IpAddr>;
+
 impl Header {
     /// Every entry of every line, the last first. `None` is an entry that is not an address.
     pub(super) fn hops(&self, headers: &HeaderMap) -> impl Iterator<Item = Option<IpAddr>> {
-        let (list, single): (Option<(_, fn(&[u8]) -> _)>, _) = match self {
+        let (list, single): (Option<(_, Read)>, _) = match self {
             Self::XForwardedFor => {
                 (Some((const { HeaderName::from_static("x-forwarded-for") }, node)), None)
             }

@@ -1,11 +1,13 @@
 //! What a server knows of a request that the layer cannot.
 
+use crate::clock::unix_seconds;
 use crate::decide::{Bucket, Plan, Request, Subject, Target, Unit};
 use crate::key::{Key, KeyBuf};
 use crate::name::{Name, NameId};
 use smallvec::SmallVec;
 use std::fmt;
 use std::sync::LazyLock;
+use std::time::SystemTime;
 
 /// The subject that limits count per unless they name another.
 pub(super) static KEY: LazyLock<Subject> =
@@ -34,6 +36,8 @@ pub struct Caller {
     subjects: SmallVec<[(Subject, KeyBuf); 2]>,
     costs: SmallVec<[(Unit, u64); 2]>,
     plan: Option<Plan>,
+    /// In seconds since the Unix epoch.
+    anchor: Option<u64>,
     pub(super) bucket: Option<Bucket>,
 }
 
@@ -77,6 +81,13 @@ impl Caller {
         self
     }
 
+    /// Names the customer's [billing anchor](crate::Limit::anchor_billing), in place of the one
+    /// that is stored.
+    pub fn anchor(mut self, anchor: SystemTime) -> Self {
+        self.anchor = Some(unix_seconds(anchor));
+        self
+    }
+
     /// Names the bucket. The policy's routes, and so their costs, then play no part.
     #[inline]
     pub fn bucket(mut self, bucket: Bucket) -> Self {
@@ -93,32 +104,20 @@ impl Caller {
         self.subjects.extend_from_slice(&later.subjects);
         self.costs.extend_from_slice(&later.costs);
         self.plan = later.plan.or(self.plan);
+        self.anchor = later.anchor.or(self.anchor);
         self.bucket = later.bucket.or(self.bucket);
     }
 
-    /// Lends the request, which is too large to move.
-    #[inline(always)]
-    pub(crate) fn with_request<T>(
-        &self,
-        method: &str,
-        path: &str,
-        ask: impl FnOnce(&Request<'_>) -> T,
-    ) -> T {
+    #[inline]
+    pub(super) fn request<'a>(&'a self, method: &'a str, path: &'a str) -> Request<'a> {
         let target = self.bucket.map_or(Target::Route { method, path }, Target::Bucket);
         let mut request = Request::to(target);
-        request.plan = self.plan;
-        self.subjects
-            .iter()
-            .for_each(|(subject, key)| request.subjects.push((*subject, key.into())));
+        (request.plan, request.anchor) = (self.plan, self.anchor);
+        for (subject, key) in &self.subjects {
+            request.subjects.push((*subject, key.into()));
+        }
         self.costs.iter().for_each(|&cost| request.costs.push(cost));
-        ask(&request)
-    }
-
-    /// All that a limiter takes.
-    pub(super) fn key_and_cost(&self) -> Option<(&KeyBuf, u64)> {
-        let (_, key) = self.subjects.iter().rfind(|(subject, _)| *subject == *KEY)?;
-        let cost = self.costs.iter().rfind(|(unit, _)| unit.0 == NameId::REQUESTS);
-        Some((key, cost.map_or(1, |&(_, cost)| cost)))
+        request
     }
 }
 
@@ -130,6 +129,7 @@ impl fmt::Debug for Caller {
             .field("subjects", &subjects)
             .field("costs", &self.costs)
             .field("plan", &self.plan)
+            .field("anchor", &self.anchor)
             .field("bucket", &self.bucket)
             .finish()
     }

@@ -1,16 +1,17 @@
 //! The grant that a request's handler and its response share.
 
-use super::backend::Held;
-use crate::decide::{Ending, Settlement, Unit};
+use super::answer::Answer;
+use super::held::Held;
+use super::responder::Responder;
+use crate::decide::{Settlement, Unit};
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::http::outcome::Outcome;
-use crate::http::response::Refusals;
-use crate::report::{Usage, UsageRef};
+use crate::http::grpc;
+use crate::name::NameId;
+use crate::policy::Ending;
+use crate::report::Usage;
 use crate::sync::Mutex;
-use http::{HeaderMap, HeaderValue, Response};
-use smallvec::SmallVec;
-use std::borrow::Cow;
+use http::{HeaderMap, Response, StatusCode};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use std::time::Duration;
 /// The grant of a request that a [`RateLimitLayer`](super::RateLimitLayer) admitted.
 ///
 /// A layer that [shares grants](super::RateLimitLayer::share_grants) puts it in the request's
-/// extensions, and with the `axum` feature it is an extractor. Its permits return once the
+/// extensions, and with the `axum` or `actix` feature it is an extractor. Its permits return once the
 /// response body has ended and every clone is dropped, so move it into a WebSocket or a task to
 /// hold them for as long as that runs.
 ///
@@ -34,59 +35,42 @@ use std::time::Duration;
 #[derive(Clone)]
 pub struct SharedGrant(Arc<Shared<dyn Held>>);
 
-/// What the layer keeps of a request that it admitted.
-pub(crate) enum Admitted {
-    Shared(SharedGrant),
-}
-
-struct Shared<G: ?Sized> {
-    voice: Voice,
+struct Shared<G: Held + ?Sized> {
+    responder: Responder,
     state: Mutex<State<G>>,
 }
 
-struct State<G: ?Sized> {
-    settled: SmallVec<[Unit; 4]>,
+struct State<G: Held + ?Sized> {
+    outcome: Outcome,
+    upload: Upload,
+    settled: Vec<Unit>,
+    outer: Option<SharedGrant>,
     grant: G,
 }
 
-/// What the responses to one request take from the layer and the request, not the policy.
-pub(crate) struct Voice {
-    /// Whether the handler is given the grant.
-    pub(super) shares_grant: bool,
-    pub(super) refusals: Refusals,
-    pub(super) request_id: Option<HeaderValue>,
+/// Whether a request has succeeded or failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Unknown,
+    /// A gRPC response has begun, and its trailers will tell.
+    #[cfg_attr(not(feature = "tower"), allow(dead_code, reason = "actix-web has no trailers"))]
+    InTrailers,
+    Known,
 }
 
-#[inline]
-fn text_of(request_id: &Option<HeaderValue>) -> Option<Cow<'_, str>> {
-    request_id.as_ref().map(|id| String::from_utf8_lossy(id.as_bytes()))
-}
-
-impl Admitted {
-    #[inline]
-    pub(super) fn add_headers(&self, headers: &mut HeaderMap) {
-        let mut add = |standing: UsageRef<'_>, request_id| {
-            Outcome::new(standing, None, text_of(request_id).as_deref()).add_headers(headers)
-        };
-        match self {
-            Self::Shared(grant) => add(grant.usage().borrowed(), &grant.0.voice.request_id),
-        }
-    }
-}
-
-impl Voice {
-    pub(super) fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
-        self.refusals.respond(denied, usage, text_of(&self.request_id).as_deref())
-    }
+/// How far a metered request body has come.
+enum Upload {
+    Done,
+    Arriving(Unit),
+    Stopped(Box<Denied>),
 }
 
 impl SharedGrant {
-    #[inline(always)]
-    pub(crate) fn new(grant: impl Held, voice: Voice) -> Self {
-        Self(Arc::new(Shared {
-            voice,
-            state: Mutex::new(State { settled: SmallVec::new(), grant }),
-        }))
+    #[inline]
+    pub(crate) fn new(grant: impl Held, responder: Responder) -> Self {
+        let (outcome, upload) = (Outcome::Unknown, Upload::Done);
+        let state = Mutex::new(State { outcome, upload, settled: Vec::new(), outer: None, grant });
+        Self(Arc::new(Shared { responder, state }))
     }
 
     /// Settles the request at its real cost, as [`Grant::settle`](crate::Grant::settle) does, but
@@ -119,15 +103,44 @@ impl SharedGrant {
         Ok(())
     }
 
-    /// Refunds the limits that [count successes](crate::Limit::count_success), as a status outside
-    /// 2xx does. It is for work that fails after its response has begun.
+    /// Charges more, if the limits admit it, as [`Grant::charge`](crate::Grant::charge) does. It
+    /// waits only if the counts are in Redis.
+    ///
+    /// # Errors
+    ///
+    /// If a limit does not admit it. The earlier charges stay.
+    pub async fn charge(&self, cost: u64) -> Result<(), Denied> {
+        self.charge_units([(Unit(NameId::REQUESTS), cost)]).await
+    }
+
+    /// Like [`charge`](Self::charge), in any of an engine's units, such as the tokens of a stream.
+    ///
+    /// # Errors
+    ///
+    /// If a limit does not admit it. Then none is charged.
+    pub fn charge_units<C: IntoIterator<Item = (Unit, u64)>>(
+        &self,
+        costs: C,
+    ) -> impl Future<Output = Result<(), Denied>> + Send + use<'_, C> {
+        let costs: smallvec::SmallVec<[_; 4]> = costs.into_iter().collect();
+        async move { self.start_charge(&costs).get().await }
+    }
+
+    /// Refunds the limits that [count failures](crate::Limit::count_failure), whatever the
+    /// response's status will be.
+    pub fn succeed(&self) {
+        self.0.state.lock().end(Ending::Success);
+    }
+
+    /// Refunds the limits that [count successes](crate::Limit::count_success), whatever the
+    /// response's status is. It is for a failure that the status does not show.
     pub fn fail(&self) {
-        self.0.state.lock().grant.give_back(Ending::Failure);
+        self.0.state.lock().end(Ending::Failure);
     }
 
     /// Refunds every limit, and keeps the permits.
     pub fn refund(&self) {
-        self.0.state.lock().grant.give_back(Ending::Refund);
+        self.0.state.lock().grant.give_back_where(&|_| true);
     }
 
     /// Where the request's keys stand against each limit that it had a cost in.
@@ -141,14 +154,41 @@ impl SharedGrant {
         self.0.state.lock().grant.time_left()
     }
 
-    /// The response to a second check that the handler made: what [`denial`](crate::http::denial)
-    /// gives, with this request's id and the layer's statuses.
-    pub fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
-        self.0.voice.denial(denied, usage)
+    /// The same request's grant from the next layer out that shares its grants, if there is one.
+    pub fn outer(&self) -> Option<Self> {
+        self.0.state.lock().outer.clone()
     }
 
-    /// Runs a part of the handler. If that panics, the request has failed.
-    #[inline(always)]
+    /// The response to a second check that the handler made: what [`denial`](crate::http::denial)
+    /// gives, with this request's id and the layer's statuses, and as gRPC for a gRPC call.
+    pub fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
+        self.0.responder.denial(denied, usage)
+    }
+}
+
+/// What the middleware does with it.
+impl SharedGrant {
+    pub(super) fn set_outer(&self, outer: Option<Self>) {
+        if outer.is_some() {
+            self.0.state.lock().outer = outer;
+        }
+    }
+
+    pub(super) fn start_charge(&self, costs: &[(Unit, u64)]) -> Answer<Result<(), Denied>> {
+        self.0.state.lock().grant.charge(costs)
+    }
+
+    pub(super) fn start_upload(&self, unit: Unit) {
+        self.0.state.lock().upload = Upload::Arriving(unit);
+    }
+
+    pub(super) fn end_upload(&self, result: Result<(), Denied>) {
+        let upload = result.map_or_else(|denied| Upload::Stopped(denied.into()), |()| Upload::Done);
+        self.0.state.lock().upload = upload;
+    }
+
+    /// Runs a part of the handler or its body. If that panics, the request has failed.
+    #[inline]
     pub(super) fn guard<T>(&self, work: impl FnOnce() -> T) -> T {
         struct FailOnDrop<'a>(&'a SharedGrant);
 
@@ -162,6 +202,94 @@ impl SharedGrant {
         let output = work();
         std::mem::forget(unwinding);
         output
+    }
+
+    /// Takes the outcome from the response's head, or from its absence, and adds the headers.
+    ///
+    /// # Errors
+    ///
+    /// The denial to send in its place, if a limit stopped the request's body.
+    #[inline]
+    pub(super) fn conclude(
+        &self,
+        head: Option<(StatusCode, &mut HeaderMap)>,
+    ) -> Result<(), Box<Response<String>>> {
+        let (responder, mut state) = (&self.0.responder, self.0.state.lock());
+        state.refuse_if_stopped(responder)?;
+        let Some((status, headers)) = head else {
+            state.end(Ending::Failure);
+            return Ok(());
+        };
+        // The response has to say so too, since a client can claim any content type.
+        let is_grpc = responder.grpc().is_some() && grpc::content_type(headers).is_some();
+        match (is_grpc && status == StatusCode::OK).then(|| grpc::outcome(headers)) {
+            None => state.judge(status.as_u16()),
+            Some(Some(status)) => state.judge(status),
+            Some(None) if state.outcome == Outcome::Unknown => state.outcome = Outcome::InTrailers,
+            Some(None) => {}
+        }
+        // The headers come last, so that they tell of any settlement or refund.
+        state.grant.with_usage(&mut |usage| responder.add_headers(usage, headers));
+        Ok(())
+    }
+
+    /// Takes the outcome of a gRPC call from the trailers that end its response, or their absence.
+    #[cfg(feature = "tower")]
+    pub(super) fn finish(&self, trailers: Option<&mut HeaderMap>) {
+        let responder = &self.0.responder;
+        let mut state = self.0.state.lock();
+        match (state.refuse_if_stopped(responder), trailers) {
+            (Err(mut denial), Some(trailers)) if responder.grpc().is_some() => {
+                denial.headers_mut().remove(http::header::CONTENT_TYPE);
+                *trailers = std::mem::take(denial.headers_mut());
+            }
+            (_, trailers) if state.outcome == Outcome::InTrailers => {
+                state.judge(trailers.and_then(|trailers| grpc::outcome(trailers)).unwrap_or(500));
+            }
+            _ => {}
+        }
+    }
+}
+
+impl<G: Held + ?Sized> State<G> {
+    fn end(&mut self, ending: Ending) {
+        self.outcome = Outcome::Known;
+        self.grant.give_back_where(&|spec| spec.is_refunded_on(ending));
+    }
+
+    /// Each limit has its own idea of which statuses are a success.
+    #[inline]
+    fn judge(&mut self, status: u16) {
+        if std::mem::replace(&mut self.outcome, Outcome::Known) != Outcome::Known {
+            self.grant.give_back_where(&|spec| {
+                let is_success = spec.success.contains(status);
+                spec.is_refunded_on(if is_success { Ending::Success } else { Ending::Failure })
+            });
+        }
+    }
+
+    #[inline]
+    fn refuse_if_stopped(&mut self, responder: &Responder) -> Result<(), Box<Response<String>>> {
+        let Upload::Stopped(denied) = &self.upload else { return Ok(()) };
+        let denied = **denied;
+        self.end(Ending::Failure);
+        Err(Box::new(responder.denial(&denied, &self.grant.usage())))
+    }
+}
+
+/// A client that hangs up is still charged, except for a body that never arrived whole: that was
+/// not stored, and nobody would release it.
+impl<G: Held + ?Sized> Drop for State<G> {
+    fn drop(&mut self) {
+        match self.upload {
+            Upload::Arriving(unit) if self.outcome == Outcome::Unknown => {
+                self.grant.give_back_where(&|spec| {
+                    spec.unit.id() == unit.0 && spec.is_refunded_on(Ending::Failure)
+                });
+            }
+            Upload::Stopped(_) => self.end(Ending::Failure),
+            Upload::Arriving(_) | Upload::Done => {}
+        }
     }
 }
 

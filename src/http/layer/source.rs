@@ -1,6 +1,6 @@
 //! The ready ways to find a subject's value.
 
-use super::framework;
+use super::peer::peer;
 use crate::error::Error;
 use crate::http::credentials::{header_name, sole_value};
 use crate::http::{ClientAddress, bearer_token};
@@ -38,9 +38,9 @@ impl Source {
 
     /// The socket's peer, with IPv6 grouped by /64. Behind a proxy, use a [`ClientAddress`].
     ///
-    /// The peer comes from the request's extensions: axum's `ConnectInfo<SocketAddr>`, with the
-    /// `axum` feature, or a [`SocketAddr`](std::net::SocketAddr) that you insert. Without either,
-    /// a request that needs it is answered with a 500 that says so.
+    /// The peer comes from axum's `ConnectInfo<SocketAddr>`, tonic or actix-web, each with its
+    /// feature, or from a [`SocketAddr`](std::net::SocketAddr) that you put in the request's
+    /// extensions. Without any, a request that needs it is answered with a 500 that says so.
     pub fn client_address() -> Self {
         ClientAddress::new().into()
     }
@@ -50,9 +50,7 @@ impl Source {
         Some(match &self.0 {
             Place::Bearer => KeyBuf::new(bearer_token(headers)?),
             Place::Header(name) => KeyBuf::new(sole_value(headers, name)?),
-            Place::Address(client) => {
-                KeyBuf::new(client.key(framework::peer(extensions), headers)?)
-            }
+            Place::Address(client) => KeyBuf::new(client.key(peer(extensions), headers)?),
         })
     }
 }

@@ -28,7 +28,8 @@ impl Statuses {
         Ok(set)
     }
 
-    #[cfg(any(feature = "cli", feature = "tower"))]
+    #[cfg(any(feature = "actix", feature = "cli", feature = "tower"))]
+    #[inline]
     pub(crate) fn contains(&self, status: u16) -> bool {
         self.0.get(usize::from(status / 128)).is_some_and(|bits| bits >> (status % 128) & 1 == 1)
     }

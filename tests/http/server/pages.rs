@@ -2,6 +2,8 @@
 
 use super::{Running, body_of, eventually, exhaust};
 use crate::app::Config;
+use futures_util::{StreamExt, stream};
+use reqwest::Body;
 use serde_json::json;
 use std::time::Duration;
 
@@ -71,6 +73,19 @@ async fn audio_counts_successes_and_stored_bytes() {
     let (passed, denied) = exhaust(server.request("POST /api/v1/auth/refresh")).await;
     assert_eq!(passed, 10);
     assert_eq!(denied.headers()["x-ratelimit-policy"], "per-endpoint");
+}
+
+#[tokio::test]
+async fn audio_stops_a_chunked_upload_at_500_megabytes() {
+    let server = Running::start("audio").await;
+    let megabyte = bytes::Bytes::from(vec![0; 1_000_000]);
+    let chunks = stream::repeat(megabyte).take(500).chain(stream::iter(["1".into()]));
+    let body = Body::wrap_stream(chunks.map(std::io::Result::Ok).chain(stream::pending()));
+    let upload = server.request("POST /api/v1/uploads").bearer_auth("u").body(body);
+    let denied = upload.send().await.unwrap();
+    assert_eq!(denied.status(), 413);
+    assert_eq!(body_of(denied).await["limit"], 500_000_000);
+    assert_eq!((server.used("u", "storage").await, server.used("u", "daily").await), (0, 0));
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! A response body that holds its request's permits.
 
-use super::SharedGrant;
+use crate::http::layer::grant::SharedGrant;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 use std::pin::Pin;
@@ -31,8 +31,8 @@ pin_project! {
 }
 
 impl<B: Body> ResponseBody<B> {
-    pub(super) fn served(body: B, grant: Option<SharedGrant>) -> Self {
-        let grant = grant.filter(|_| !body.is_end_stream());
+    pub(super) fn served(body: B, grant: SharedGrant) -> Self {
+        let grant = (!body.is_end_stream()).then_some(grant);
         Self { content: Content::Served { body, grant } }
     }
 }
@@ -60,11 +60,18 @@ impl<B: Body<Data: From<String>>> Body for ResponseBody<B> {
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         Poll::Ready(match self.project().content.project() {
             ContentProjection::Served { mut body, grant } => {
-                let frame = ready!(body.as_mut().poll_frame(cx));
-                // Before the last bytes leave, so that the client's next request finds the permit.
-                if !matches!(&frame, Some(Ok(frame)) if frame.is_data()) || body.is_end_stream() {
-                    *grant = None;
+                let Some(held) = grant else { return body.poll_frame(cx) };
+                let mut frame = ready!(held.guard(|| body.as_mut().poll_frame(cx)));
+                match &mut frame {
+                    Some(Ok(data)) if data.is_data() && !body.is_end_stream() => {
+                        return Poll::Ready(frame);
+                    }
+                    Some(Ok(last)) => held.finish(last.trailers_mut()),
+                    Some(Err(_)) => held.fail(),
+                    None => held.finish(None),
                 }
+                // Before the last bytes leave, so that the client's next request finds the permit.
+                *grant = None;
                 frame
             }
             ContentProjection::Refused { text } => {
