@@ -3,18 +3,37 @@
 use super::MINUTE;
 use super::caller::{Caller, engine, policy};
 use super::races::{explore, spawn};
+use crate::sync::{AtomicBool, Relaxed};
 use crate::{Engine, Limit, ManualClock, OwnedGrant};
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Whether the caller was admitted in the race, or only after it.
 const NOW_OR_WOKEN: [bool; 2] = [false, true];
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Runs `caller` against `change`, and says whether it was admitted meanwhile.
-fn race(caller: Caller, change: impl FnOnce()) -> (Caller, bool) {
-    let racing = spawn(move || caller.run());
-    change();
-    let caller = racing.join().unwrap();
+/// Has loom go on with either value.
+fn either() -> bool {
+    let flag = Arc::new(AtomicBool::new(false));
+    let shared = Arc::clone(&flag);
+    let setting = spawn(move || shared.store(true, Relaxed));
+    let value = flag.load(Relaxed);
+    setting.join().unwrap();
+    value
+}
+
+/// Runs `caller` against `change`, and says whether it was admitted meanwhile. loom skips some
+/// orders, and which depends on who starts, so each does.
+fn race(caller: Caller, change: impl FnOnce() + Send + 'static) -> (Caller, bool) {
+    let caller = if either() {
+        let (changing, caller) = (spawn(change), caller.run());
+        changing.join().unwrap();
+        caller
+    } else {
+        let running = spawn(move || caller.run());
+        change();
+        running.join().unwrap()
+    };
     let was_admitted = caller.is_admitted();
     (caller.run(), was_admitted)
 }
@@ -23,7 +42,8 @@ fn race(caller: Caller, change: impl FnOnce()) -> (Caller, bool) {
 fn arrives_against(limit: Limit, lift: fn(&Engine, &ManualClock, OwnedGrant)) {
     explore(NOW_OR_WOKEN, move || {
         let (engine, clock, grant) = engine(limit.clone());
-        let (caller, was_admitted) = race(Caller::new(&engine, 0), || lift(&engine, &clock, grant));
+        let (caller, was_admitted) =
+            race(Caller::new(&engine, 0), move || lift(&engine, &clock, grant));
         assert!(caller.is_admitted(), "the wake-up was lost");
         was_admitted
     });
@@ -64,21 +84,25 @@ fn an_override_that_ends() {
     explore(NOW_OR_WOKEN, || {
         let (engine, clock, _grant) = engine(Limit::daily(2));
         engine.set_override("daily", 0_u64, 1, Some(clock.now() + SECOND)).unwrap();
-        let (caller, was_admitted) = race(Caller::new(&engine, 0), || clock.advance(SECOND));
+        let (caller, was_admitted) = race(Caller::new(&engine, 0), move || clock.advance(SECOND));
         assert!(caller.is_admitted(), "the wake-up was lost");
         was_admitted
     });
 }
 
-/// The permit returns during the pause, so no later return will wake the caller.
+/// The permit returns during the pause, so no later return will wake the caller. One whose check
+/// began before the pause may still pass.
 #[test]
 fn a_pause() {
-    explore([false], || {
+    explore(NOW_OR_WOKEN, || {
         let (engine, clock, grant) = engine(Limit::concurrent(1).named("permits"));
-        let (caller, was_admitted) = race(Caller::new(&engine, 0), || {
-            engine.pause("permits", 0_u64, SECOND).unwrap();
+        let pausing = engine.clone();
+        let (caller, was_admitted) = race(Caller::new(&engine, 0), move || {
+            pausing.pause("permits", 0_u64, SECOND).unwrap();
             drop(grant);
         });
+        let usage = engine.usage(engine.subject("key").unwrap(), 0_u64);
+        assert!(usage[0].closed, "the pause was lost");
         clock.advance(SECOND);
         assert!(caller.run().is_admitted(), "the wake-up was lost");
         was_admitted
@@ -104,7 +128,7 @@ fn a_newcomer_passes_nobody() {
     explore([false], || {
         let (engine, _, grant) = engine(Limit::concurrent(1).per("global"));
         let first = Caller::new(&engine, 1).run();
-        let (newcomer, was_admitted) = race(Caller::new(&engine, 2), || drop(grant));
+        let (newcomer, was_admitted) = race(Caller::new(&engine, 2), move || drop(grant));
         drop(first.run().grant.expect("the wake-up was lost"));
         assert!(newcomer.run().is_admitted(), "the wake-up was lost");
         was_admitted
