@@ -204,14 +204,17 @@ impl<'a> Restoring<'a> {
         let targets: Vec<Target<'_>> = targets.collect::<Result<_, Error>>()?;
         while let Some(key) = values::read_key(reader)? {
             for target in &targets {
-                let (plans, first) = (self.plans.len() as u64, self.compiled.terms().plans[0].id());
-                // A plan that is gone stands for the first, as it does after a reload.
+                let plans = self.plans.len() as u64;
                 let plan_numbered = |number: u64| {
                     let (name, plan) = &self.plans[number.checked_sub(1)? as usize];
-                    if plan.is_none() && matches!(target, Target::Column(_)) {
-                        *self.dropped.entry((Loss::Plan, name.clone())).or_default() += 1;
+                    if plan.is_some() || !matches!(target, Target::Column(_)) {
+                        return *plan;
                     }
-                    Some(plan.unwrap_or(first))
+                    // As after a reload, it counts as none until a policy has the plan again.
+                    *self.dropped.entry((Loss::Plan, name.clone())).or_default() += 1;
+                    let gone = Name::new("plan", name).ok()?.id();
+                    self.compiled.shared.plans.lock().insert(gone);
+                    Some(gone)
                 };
                 if let Some(value) = values::read_value(reader, plans, plan_numbered)? {
                     self.put(target, key, &value)?;

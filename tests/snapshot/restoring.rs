@@ -181,3 +181,19 @@ fn a_save_under_traffic_has_everything_charged_before_it() {
         assert!(totals.iter().all(|(bounds, total)| bounds.contains(total)), "{totals:?}");
     });
 }
+
+#[test]
+fn an_assignment_outlives_a_restore_without_its_plan() {
+    let with_plans =
+        |plans: [&str; 2]| Policy::builder().plans(plans).limit(Limit::daily(1)).build().unwrap();
+    let plan = |engine: &Engine| engine.usage(engine.subject("key").unwrap(), "a").plan();
+    let clock = clock_at(0);
+    let engine =
+        Engine::with_options(with_plans(["free", "pro"]), Options::new().clock(&clock)).unwrap();
+    engine.assign("a", engine.plan("pro").unwrap()).unwrap();
+    let engine = restored(with_plans(["free", "team"]), &clock, &saved(&engine));
+    assert_eq!(plan(&engine), "free");
+    engine.reload(with_plans(["team", "free"]));
+    assert_eq!(plan(&engine), "team");
+    assert_eq!(plan(&restored(with_plans(["free", "pro"]), &clock, &saved(&engine))), "pro");
+}
