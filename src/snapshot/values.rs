@@ -20,6 +20,9 @@ pub(super) const ASSIGNMENTS: u64 = 2;
 pub(super) const CLOSINGS: u64 = 3;
 pub(super) const ANCHORS: u64 = 4;
 
+/// In place of a period, for windows that open with a request.
+const FROM_FIRST_REQUEST: u64 = 5;
+
 /// What a column holds, and all that must be the same of a limit for that to carry over.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct Heading {
@@ -38,12 +41,13 @@ impl Heading {
             Period::Month => 3,
             Period::Year => 4,
         };
+        let otherwise = if spec.opens_on_first_request() { FROM_FIRST_REQUEST } else { 0 };
         Self {
             role,
             limit: spec.name.text().to_ascii_lowercase(),
             kind: spec.shape.kind().keyword().into(),
             window: spec.shape.window().unwrap_or(0),
-            period: spec.shape.period().map_or(0, period),
+            period: spec.shape.period().map_or(otherwise, period),
         }
     }
 
@@ -65,7 +69,7 @@ impl Heading {
             limit: reader.text()?,
             kind: reader.text()?,
             window: reader.number(MAX_TIME)?,
-            period: reader.number(4)?,
+            period: reader.number(FROM_FIRST_REQUEST)?,
         })
     }
 }

@@ -197,3 +197,17 @@ fn an_assignment_outlives_a_restore_without_its_plan() {
     assert_eq!(plan(&engine), "team");
     assert_eq!(plan(&restored(with_plans(["free", "pro"]), &clock, &saved(&engine))), "pro");
 }
+
+#[test]
+fn windows_from_the_first_request_and_aligned_ones_do_not_share_usage() {
+    let aligned = Limit::fixed(1, 10 * SECOND);
+    let anchored = aligned.clone().anchor_first_request();
+    for (before, after) in [(aligned.clone(), anchored.clone()), (anchored, aligned)] {
+        let options = || Options::new().clock(clock_at(3));
+        let (limiter, mut file) = (Limiter::with_options([before], options()).unwrap(), Vec::new());
+        drop(limiter.check("a"));
+        limiter.save(&mut file).unwrap();
+        let (limiter, report) = Limiter::restore([after], options(), &file[..]).unwrap();
+        assert_eq!((limiter.usage("a")[0].used(), report.dropped().len()), (0, 1));
+    }
+}
