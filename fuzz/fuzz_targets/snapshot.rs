@@ -7,11 +7,14 @@ use ratewell::{Engine, ManualClock, Options, Policy, Request};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-static POLICY: LazyLock<Policy> =
-    LazyLock::new(|| include_str!("../../tests/snapshot/every-kind.toml").parse().unwrap());
+static POLICY: LazyLock<Policy> = LazyLock::new(|| {
+    let every_kind = include_str!("../../tests/snapshot/every-kind.toml");
+    [every_kind, include_str!("snapshot-limits.toml")].concat().parse().unwrap()
+});
 
+/// Version 2 only adds to version 1, so the contents of either are valid in it.
 fn framed(contents: &[u8]) -> Vec<u8> {
-    let (mut file, mut checksum) = (b"ratewell\x01\0\0\0".to_vec(), crc32fast::Hasher::new());
+    let (mut file, mut checksum) = (b"ratewell\x02\0\0\0".to_vec(), crc32fast::Hasher::new());
     checksum.update(&file);
     for frame in contents.chunks(100).chain([&[][..]]) {
         let frame = [&(frame.len() as u32).to_le_bytes(), frame].concat();

@@ -63,7 +63,7 @@ struct Charge {
     /// The meter's, just after the charge.
     level: Level,
     restarts: usize,
-    /// Whether its window's count saturated.
+    /// Whether the count saturated.
     is_cut: bool,
     /// Whether the rules leave open what a refund of it gives back.
     is_uncertain: bool,
@@ -294,7 +294,7 @@ impl Meter {
             }
         };
         let Self { level, restarts, .. } = *self;
-        let is_cut = end > 0 && self.charged_in(end) + units == MOST;
+        let is_cut = self.held == MOST || end > 0 && self.charged_in(end) + units == MOST;
         self.charges.push(Charge {
             at: now,
             ends: end,
@@ -311,14 +311,14 @@ impl Meter {
     /// Makes one grant's earlier charge a part of its later one, where a refund treats them as one.
     pub fn merge(&mut self, shape: Shape, earlier: usize, later: usize) -> bool {
         let [earlier, later] = self.charges.get_disjoint_mut([earlier, later]).unwrap();
-        let is_gcra = matches!(shape, Shape::Gcra { .. });
-        let merges = is_gcra || (earlier.ends > 0 && earlier.ends == later.ends);
+        let is_level = matches!(shape, Shape::Gcra { .. } | Shape::Stock);
+        let merges = is_level || (earlier.ends > 0 && earlier.ends == later.ends);
         if merges {
             // A level that was empty in between may have been reclaimed, with the earlier charge.
             let may_be_apart =
                 earlier.restarts != later.restarts || earlier.units.min(later.units) == 0;
             later.is_uncertain =
-                earlier.is_uncertain || earlier.is_cut || later.is_cut || is_gcra && may_be_apart;
+                earlier.is_uncertain || earlier.is_cut || later.is_cut || is_level && may_be_apart;
             later.units += std::mem::take(&mut earlier.units);
             later.pooled += std::mem::take(&mut earlier.pooled);
         }

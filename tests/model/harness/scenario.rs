@@ -42,7 +42,7 @@ impl Scope {
     pub const ENGINE: Self = Self {
         policies: true,
         reloads: true,
-        restarts: false,
+        restarts: cfg!(feature = "snapshot"),
         caps: true,
         wall_steps: true,
         only: None,
