@@ -79,9 +79,14 @@ impl<'a> Outcome<'a> {
 
     /// Nanoseconds until a limit resets, and no fewer than the wait that it imposed.
     pub(super) fn reset_after(&self, status: &Status) -> Option<u64> {
-        // Only a sliding counter's wait can outlast its reset. Any other is left out because it was
-        // measured just before this reading, and would round a reset at midnight up to 00:00:01.
-        let wait = self.wait_for(status).filter(|_| status.kind == Kind::SlidingCounter);
+        // The wait was measured just before this reading, so one that ends with the reset looks a
+        // little longer, and would round a reset at midnight up to 00:00:01. A wait truly outlasts
+        // the reset for a sliding counter, and for an override that has yet to end.
+        const READING_DELAY: u64 = SECOND / 10;
+        let reset = status.gauge.reset.unwrap_or(0);
+        let wait = self.wait_for(status).filter(|&wait| {
+            status.kind == Kind::SlidingCounter || wait.saturating_sub(reset) > READING_DELAY
+        });
         status.gauge.reset.max(wait)
     }
 
