@@ -1,10 +1,12 @@
 //! Checks that the parts of a policy hold together, and joins them.
 
+use super::builder::PolicyBuilder;
 use super::fault::{Fault, Locate, each};
 use super::http::{HttpSpec, Statuses};
 use super::index::Index;
-use super::{BucketSpec, Policy, PolicyBuilder, Spec, Terms, capacity, route, settings};
-use super::{DEFAULT, GLOBAL, KEY, REQUESTS};
+use super::spec::Spec;
+use super::terms::{BucketSpec, DEFAULT, GLOBAL, KEY, Policy, REQUESTS, Terms};
+use super::{capacity, route, settings};
 use crate::error::Error;
 use crate::limit::{Counting, Kind, Limit, Period};
 use crate::name::Name;

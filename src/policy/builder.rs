@@ -2,10 +2,11 @@
 
 use super::http::Http;
 use super::route::Route;
+use super::terms::Policy;
 use crate::limit::Limit;
 use crate::name::owned;
 
-/// Puts a [`Policy`](crate::Policy) together. Nothing is checked until [`build`](Self::build), so parts may come
+/// Puts a [`Policy`] together. Nothing is checked until [`build`](Self::build), so parts may come
 /// in any order. References to names ignore letter case.
 ///
 /// ```
@@ -34,6 +35,13 @@ pub struct PolicyBuilder {
     pub(super) routes: Vec<Route>,
     pub(super) ignore_path_case: bool,
     pub(super) http: Http,
+}
+
+impl Policy {
+    /// Starts a policy in code, which can say all that a policy file can.
+    pub fn builder() -> PolicyBuilder {
+        PolicyBuilder::default()
+    }
 }
 
 impl PolicyBuilder {

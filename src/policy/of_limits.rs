@@ -1,6 +1,8 @@
 //! The policy that a `Limiter` runs on.
 
-use super::{GLOBAL, KEY, Policy, PolicyBuilder, REQUESTS, assemble};
+use super::assemble;
+use super::builder::PolicyBuilder;
+use super::terms::{GLOBAL, KEY, Policy, REQUESTS};
 use crate::error::Error;
 use crate::limit::Limit;
 

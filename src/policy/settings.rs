@@ -1,10 +1,12 @@
 //! Checks one limit's settings against its kind, their ranges and the plans.
 
+use super::capacity;
 use super::duration::Short;
 use super::fault::{Fault, Locate};
 use super::http::Statuses;
 use super::index::Index;
-use super::{Allowance, Boost, GLOBAL, Shape, Spec, capacity};
+use super::spec::{Allowance, Boost, Shape, Spec};
+use super::terms::GLOBAL;
 use crate::bounds::{
     BOOST_TIMES, MAX_AMOUNT, MAX_COUNT, MAX_LOG, MAX_PARTS, MAX_PERMITS, UNLIMITED, WINDOW,
 };

@@ -1,7 +1,8 @@
 //! Shows a policy as its pricing page.
 
 use super::duration::Short;
-use super::{Allowance, GLOBAL, Policy, Shape, Spec};
+use super::spec::{Allowance, Shape, Spec};
+use super::terms::{GLOBAL, Policy};
 use crate::bounds::UNLIMITED;
 use crate::limit::{Anchor, Counting};
 use crate::name::Name;

@@ -2,7 +2,8 @@
 
 use super::node::Node;
 use crate::error::Error;
-use crate::policy::{Denial, Http, Json, Reset, capacity};
+use crate::policy::capacity;
+use crate::policy::http::{Denial, Http, Json, Reset};
 use toml::de::{DeInteger, DeValue};
 
 const RESETS: [(&str, Reset); 3] = [

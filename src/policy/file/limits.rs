@@ -9,7 +9,8 @@ use crate::name::owned;
 use crate::policy::fault::Locate;
 use crate::policy::index::Index;
 use crate::policy::settings::{self, fits};
-use crate::policy::{REQUESTS, assemble, capacity};
+use crate::policy::terms::REQUESTS;
+use crate::policy::{assemble, capacity};
 use std::time::Duration;
 
 const KEYS: [&str; 19] = [

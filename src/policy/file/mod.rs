@@ -9,7 +9,10 @@ mod limits;
 mod node;
 mod text;
 
-use super::{Policy, PolicyBuilder, Route, assemble, capacity};
+use super::builder::PolicyBuilder;
+use super::route::Route;
+use super::terms::Policy;
+use super::{assemble, capacity};
 use crate::error::{Error, ErrorKind};
 use crate::name::owned;
 use node::{Document, Node};

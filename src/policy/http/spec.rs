@@ -1,6 +1,8 @@
 //! The HTTP settings once they are checked.
 
-use super::{Denial, Http, Reset, Template, Tree};
+use super::json::Tree;
+use super::settings::{Denial, Http, Report, Reset, RetryAfter};
+use super::template::Template;
 use crate::error::Error;
 use crate::policy::capacity;
 use crate::policy::fault::{Fault, Locate, each};
@@ -25,20 +27,6 @@ pub(crate) struct HttpSpec {
     /// placeholder brings, a label or a request id, can be anything.
     pub(crate) headers: Vec<(FieldName, Template)>,
     pub(crate) denials: Vec<DenialSpec>,
-}
-
-/// Which limit `X-RateLimit-*` describe.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Report {
-    First,
-    Tightest,
-}
-
-/// What `Retry-After` tells.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum RetryAfter {
-    Exact,
-    Window,
 }
 
 #[derive(Clone, Debug, PartialEq)]
