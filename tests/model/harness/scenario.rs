@@ -253,10 +253,10 @@ pub fn key(id: KeyId) -> KeyBuf {
     let n = id as u16 / 13;
     match id % 13 {
         0 => KeyBuf::new(n),
-        1 => KeyBuf::new(&n.to_string()),
+        1 => KeyBuf::new(n.to_string()),
         2 => KeyBuf::new(Ipv4Addr::from(u32::from(n))),
-        3 => KeyBuf::new(&format!("{n:x>40}")),
-        4 => KeyBuf::new(&format!("{n:x>100}")),
+        3 => KeyBuf::new(format!("{n:x>40}")),
+        4 => KeyBuf::new(format!("{n:x>100}")),
         5 => KeyBuf::new(Ipv6Addr::from(u128::from(n))),
         6 => KeyBuf::new(-1 - i32::from(n)),
         7 => KeyBuf::new(1 << 64 | u128::from(n)),
