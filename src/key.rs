@@ -72,6 +72,22 @@ pub(crate) enum Width {
     Wide,
 }
 
+/// A key of one word or none, which two registers hold.
+#[derive(Clone, Copy)]
+pub(crate) struct Narrow {
+    form: u8,
+    word: u64,
+}
+
+impl Narrow {
+    #[inline(always)]
+    pub(crate) fn to_buf(self) -> KeyBuf {
+        // It tells the compiler which table the key is in.
+        assert!((POSITIVE..=NOTHING).contains(&self.form));
+        KeyBuf { words: [self.word, 0, 0, 0, 0], form: self.form.into() }
+    }
+}
+
 impl Width {
     #[inline(always)]
     pub(crate) fn of(form: u8) -> Self {
@@ -83,19 +99,24 @@ impl Width {
     }
 }
 
-impl Key<'_> {
+impl<'a> Key<'a> {
     /// The key, if it is of one word or none, which is mostly known as the caller compiles.
     #[inline(always)]
-    pub(crate) fn to_narrow(self) -> Option<KeyBuf> {
+    pub(crate) fn to_narrow(self) -> Option<Narrow> {
         match self.0 {
             Borrowed::Number { form: form @ POSITIVE..=NOTHING, low, .. } => {
-                Some(KeyBuf { words: [low, 0, 0, 0, 0], form: form.into() })
+                Some(Narrow { form, word: low })
             }
-            Borrowed::Buf(key) if key.width() == Width::Narrow => {
-                Some(KeyBuf { words: [key.words[0], 0, 0, 0, 0], form: key.form })
+            Borrowed::Buf(key) if key.width() != Width::Wide => {
+                Some(Narrow { form: key.form(), word: key.words[0] })
             }
             _ => None,
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn to_text(self) -> Option<&'a [u8]> {
+        if let Borrowed::Bytes(text) = self.0 { Some(text) } else { None }
     }
 
     #[inline(always)]

@@ -54,6 +54,7 @@ mod error;
 mod events;
 mod key;
 mod limit;
+mod list;
 mod name;
 mod status;
 mod zone;

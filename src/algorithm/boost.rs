@@ -1,8 +1,8 @@
 //! A fixed window with a pool of extra units at its start: two words, `[sustained, pool]`.
 
-use super::window::{Open, Schedule, Tally};
+use super::window::{MAX_PLAIN_COUNT, Open, Plain, Schedule, Tally};
 use super::{Charged, Eras, Now, Receipt, Refusal};
-use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::bounds::UNLIMITED;
 use crate::status::Gauge;
 
 /// The receipt has room for only this many of the pool's tags.
@@ -58,33 +58,31 @@ impl Boosted {
     ) -> Option<(usize, Charged)> {
         let [sustained, pool] = words.map(Tally::of);
         let (end, length) = (sustained.end.max(pool.end), self.schedule.step());
-        let is_open = |tally: Tally| tally.end == end;
-        let is_stale = |tally: Tally| is_open(tally) && tally.era != now.era;
-        if now.wall >= end * length || is_stale(sustained) || is_stale(pool) || cost > cap {
-            return None;
-        }
-        let count = |tally: Tally| if is_open(tally) { tally.count } else { 0 };
-        let lasts =
-            now.wall < (end - 1) * length + self.first && !(is_open(sustained) && sustained.sealed);
-        let (room, pool_left) = match lasts {
-            true => (
-                (cap * self.times).checked_sub(count(pool))?,
-                self.extra(max).saturating_sub(count(pool)),
-            ),
-            false => (cap, 0),
+        // `None` inside for a word of an earlier window, which counts nothing.
+        let open = |word| {
+            if Tally::of(word).end == end { Plain::of(word, now).map(Some) } else { Some(None) }
         };
-        if count(sustained) + cost > room.min(MAX_COUNT) {
-            None
-        } else if cost <= pool_left && is_open(pool) {
-            let tally =
-                if is_open(sustained) { sustained } else { sustained.reopened(end, now.era) };
-            Some((1, (Tally::add(words[1], cost), receipt(tally, 0, pool, true))))
-        } else if pool_left == 0 && is_open(sustained) && sustained.sealed != lasts {
-            let pool = if is_open(pool) { pool } else { pool.retagged() };
-            Some((0, (Tally::add(words[0], cost), receipt(sustained, cost, pool, false))))
-        } else {
-            None
+        let (open_sustained, open_pool) = (open(words[0])?, open(words[1])?);
+        let count = |open: Option<Plain>| open.map_or(0, Plain::count);
+        let used = count(open_sustained).checked_add(cost).filter(|_| now.wall < end * length)?;
+        let is_sealed = open_sustained.is_some() && sustained.sealed;
+        if !is_sealed {
+            (now.wall < (end - 1) * length + self.first).then_some(())?;
+            (used.checked_add(count(open_pool))? <= (cap * self.times).min(MAX_PLAIN_COUNT))
+                .then_some(())?;
+            if let Some(left @ 1..) = self.extra(max).checked_sub(count(open_pool)) {
+                let sustained = if open_sustained.is_some() {
+                    sustained
+                } else {
+                    sustained.reopened(end, now.era)
+                };
+                let (word, _) = open_pool.filter(|_| cost <= left)?.plus(cost);
+                return Some((1, (word, receipt(sustained, 0, pool, true))));
+            }
         }
+        let (word, _) = open_sustained.filter(|_| !is_sealed || used <= cap)?.plus(cost);
+        let pool = if open_pool.is_some() { pool } else { pool.retagged() };
+        Some((0, (word, receipt(sustained, cost, pool, false))))
     }
 
     pub(crate) fn view(&self, words: [u128; 2], max: u64, now: Now, eras: &dyn Eras) -> View {

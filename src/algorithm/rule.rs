@@ -111,7 +111,7 @@ impl Rule {
     /// `None` says nothing, and the kind's full step decides.
     ///
     /// `second` loads the limit's other word. Usage stays within `cap`, which is at most the max
-    /// and `MAX_COUNT`.
+    /// and `MAX_PLAIN_COUNT`.
     #[inline(always)]
     pub(crate) fn try_charge(
         &self,
@@ -122,8 +122,9 @@ impl Rule {
         cost: u64,
     ) -> Option<Swap> {
         let whole = |charged: Charged| Swap::whole(0, word, charged);
-        let of_pair = |other, (side, charged)| {
-            Swap::whole(side, if side == 0 { word } else { other }, charged)
+        let of_pair = |other, (side, charged)| Swap {
+            side,
+            ..Swap::low(if side == 0 { word } else { other }, charged)
         };
         Some(match *self {
             Self::Gcra(ref gcra) => Swap::low(word, gcra.try_charge(word, now.elapsed, cost)?),

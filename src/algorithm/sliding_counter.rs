@@ -4,8 +4,8 @@
 //! sealed as the previous one. That stops a thread with an older reading from adding to a count
 //! that others have already weighed.
 
-use super::window::Tally;
-use super::{Charged, Eras, Now, Receipt, Refusal};
+use super::window::{Plain, Tally};
+use super::{Charged, Eras, Now, Refusal};
 use crate::bounds::UNLIMITED;
 use crate::status::Gauge;
 
@@ -44,18 +44,17 @@ pub(super) fn try_charge(
     now: Now,
     cost: u64,
 ) -> Option<(usize, Charged)> {
-    let (side, word, other) =
-        if Tally::of(words[0]).sealed { (1, words[1], words[0]) } else { (0, words[0], words[1]) };
-    let (current, previous) = (Tally::of(word), Tally::of(other));
-    let left = (current.end * window).wrapping_sub(now.wall);
-    let room = cap.checked_sub(cost)?.checked_sub(current.count)?;
-    let fits =
-        u128::from(previous.count) * u128::from(left) < u128::from(room + 1) * u128::from(window);
-    let is_plain = (current.era, current.sealed) == (now.era, false)
-        && (previous.era, previous.sealed, previous.end + 1) == (now.era, true, current.end)
-        && (1..=window).contains(&left);
-    // A receipt's count only bounds its refund, and all of the cost is in this one.
-    (fits && is_plain).then(|| (side, (Tally::add(word, cost), Receipt(Tally::add(word, cost)))))
+    let [even, odd] = [Plain::of(words[0], now)?, Plain::of(words[1], now)?];
+    let charge = |current: Plain, previous: Plain| {
+        let (end, is_sealed) = (current.tally().end, current.tally().sealed);
+        (!is_sealed && previous.tally().sealed && previous.tally().end + 1 == end).then_some(())?;
+        let left =
+            (end * window).checked_sub(now.wall).filter(|left| (1..=window).contains(left))?;
+        let room = cap.checked_sub(cost)?.checked_sub(current.count())?;
+        let weighed = u128::from(previous.count()) * u128::from(left);
+        (weighed < u128::from(room + 1) * u128::from(window)).then(|| current.plus(cost))
+    };
+    Some(if even.tally().sealed { (1, charge(odd, even)?) } else { (0, charge(even, odd)?) })
 }
 
 impl View {

@@ -11,15 +11,15 @@ use crate::zone::Zone;
 
 const SECOND: u64 = 1_000_000_000;
 
-// From the low end: the tag, the count, the era, the seal, the mark and the end.
-const TAG_BITS: u32 = 17;
-const ERA_SHIFT: u32 = TAG_BITS + MAX_COUNT.count_ones();
-const SEAL_SHIFT: u32 = ERA_SHIFT + Now::ERAS.ilog2();
-const MARK_SHIFT: u32 = SEAL_SHIFT + 1;
+// From the low end: the tag, the seal, the count, the era, the mark and the end.
+const SEAL_SHIFT: u32 = 16;
+const COUNT_SHIFT: u32 = SEAL_SHIFT + 1;
+const ERA_SHIFT: u32 = COUNT_SHIFT + MAX_COUNT.count_ones();
+const MARK_SHIFT: u32 = ERA_SHIFT + Now::ERAS.ilog2();
 const END_SHIFT: u32 = MARK_SHIFT + MAX_MARK.count_ones();
 
 /// The most that the low half of a word can count.
-const MAX_PLAIN_COUNT: u64 = u64::MAX >> TAG_BITS;
+pub(crate) const MAX_PLAIN_COUNT: u64 = u64::MAX >> COUNT_SHIFT;
 
 /// A word taken apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,8 +40,8 @@ impl Tally {
     #[inline(always)]
     pub(crate) fn of(word: u128) -> Self {
         Self {
-            tag: (word as u64 & mask(TAG_BITS)) as u32,
-            count: (word >> TAG_BITS) as u64 & MAX_COUNT,
+            tag: (word as u64 & mask(SEAL_SHIFT)) as u32,
+            count: (word >> COUNT_SHIFT) as u64 & MAX_COUNT,
             era: (word >> ERA_SHIFT) as u16 % Now::ERAS,
             sealed: word >> SEAL_SHIFT & 1 == 1,
             mark: (word >> MARK_SHIFT) as u8 & MAX_MARK,
@@ -52,7 +52,7 @@ impl Tally {
     #[inline]
     pub(crate) fn word(self) -> u128 {
         u128::from(self.tag)
-            + (u128::from(self.count) << TAG_BITS)
+            + (u128::from(self.count) << COUNT_SHIFT)
             + (u128::from(self.era) << ERA_SHIFT)
             + (u128::from(self.sealed) << SEAL_SHIFT)
             + (u128::from(self.mark) << MARK_SHIFT)
@@ -61,18 +61,12 @@ impl Tally {
 
     /// The same, under the next tag.
     pub(crate) fn retagged(self) -> Self {
-        Self { tag: (self.tag + 1) % (1 << TAG_BITS), ..self }
+        Self { tag: (self.tag + 1) % (1 << SEAL_SHIFT), ..self }
     }
 
     /// An empty window in the same word, under the next tag.
     pub(crate) fn reopened(self, end: u64, era: u16) -> Self {
         Self { end, era, tag: self.tag, ..Self::default() }.retagged()
-    }
-
-    /// The word of `plus`, for a `cost` that fits.
-    #[inline(always)]
-    pub(super) fn add(word: u128, cost: u64) -> u128 {
-        word + (u128::from(cost) << TAG_BITS)
     }
 
     /// Adds `cost`, or as much of it as a count can hold.
@@ -90,23 +84,47 @@ impl Tally {
     }
 }
 
-/// The common case of a charge: the word's own window, in the present era, with room for the cost
-/// under `cap`.
+/// A word of the present era whose count is all in its low half, as the quick steps need it.
 ///
-/// It changes only the low half of the word. That half has the count and a tag that changes with
-/// every window and key, so swapping it alone is enough.
+/// They change only that half. It has the count, the seal, and a tag that changes with every window
+/// and key, so swapping it alone is enough.
+#[derive(Clone, Copy)]
+pub(super) struct Plain(u128);
+
+impl Plain {
+    #[inline(always)]
+    pub(super) fn of(word: u128, now: Now) -> Option<Self> {
+        // One comparison covers the era and the count's bits in this half.
+        (halves(word).1 & mask(MARK_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64))
+            .then_some(Self(word))
+    }
+
+    #[inline(always)]
+    pub(super) fn count(self) -> u64 {
+        halves(self.0).0 >> COUNT_SHIFT
+    }
+
+    #[inline(always)]
+    pub(super) fn tally(self) -> Tally {
+        Tally::of(self.0)
+    }
+
+    /// The count stays within `MAX_PLAIN_COUNT`. A receipt's count only bounds its refund, and all
+    /// of the cost is in this one.
+    #[inline(always)]
+    pub(super) fn plus(self, cost: u64) -> Charged {
+        let (low, high) = halves(self.0);
+        let next = joined(low + (cost << COUNT_SHIFT), high);
+        (next, Receipt(next))
+    }
+}
+
+/// The common case of a charge: the word's own window, with room for the cost under `cap`.
 #[inline(always)]
 pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -> Option<Charged> {
-    let (low, high) = halves(word);
-    // One comparison covers the era and the count's bits in this half.
-    let is_plain = high & mask(SEAL_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64);
-    let fullest = cap.min(MAX_PLAIN_COUNT).checked_sub(cost)? << TAG_BITS | mask(TAG_BITS);
-    if !is_plain || now.wall >= Tally::of(word).end * step || low > fullest {
-        return None;
-    }
-    // A receipt's count only bounds its refund, and all of the cost is in this one.
-    let next = joined(low + (cost << TAG_BITS), high);
-    Some((next, Receipt(next)))
+    let window = Plain::of(word, now)?;
+    (now.wall < window.tally().end * step && window.count() <= cap.checked_sub(cost)?)
+        .then(|| window.plus(cost))
 }
 
 /// When windows begin and end.

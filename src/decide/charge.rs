@@ -2,26 +2,27 @@
 
 use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
 use super::in_force::Account;
-use super::request::{Costs, Request};
+use super::request::{Costs, Request, Target};
 use crate::algorithm::Receipt;
 use crate::bounds::MAX_PARTS;
 use crate::key::KeyBuf;
+use crate::list::List;
 use crate::name::{Name, NameId};
 use crate::policy::Routed;
 use crate::store::RecordId;
 use arrayvec::ArrayVec;
-use smallvec::SmallVec;
 use std::cell::RefCell;
 use std::mem::take;
 
 /// A charge has room in place for so many limits, and so many records or units.
-const INLINE_STEPS: usize = 8;
-const INLINE_RECORDS: usize = 4;
+pub(super) const INLINE_STEPS: usize = 8;
+pub(super) const INLINE_RECORDS: usize = 4;
 
-type Keys = SmallVec<[Keyed; INLINE_RECORDS]>;
-type Receipts = SmallVec<[Receipt; INLINE_STEPS]>;
+type OtherCosts = List<(NameId, u64), INLINE_RECORDS>;
+type Keys = List<Keyed, INLINE_RECORDS>;
+type Receipts = List<Receipt, INLINE_STEPS>;
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Charge {
     pub(crate) bucket: usize,
     /// Its path is ambiguous, so it must be refused.
@@ -84,7 +85,39 @@ pub(crate) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
     })
 }
 
+impl Default for Charge {
+    #[inline(always)]
+    fn default() -> Self {
+        Self::made(Costs::new(1), List::new(), List::new(), 0, 0)
+    }
+}
+
 impl Charge {
+    /// One in the first bucket and on the first plan. Made in steps, it would be copied, room and all.
+    #[inline(always)]
+    pub(super) fn made(
+        costs: Costs,
+        keys: Keys,
+        receipts: Receipts,
+        at: u64,
+        charged: u64,
+    ) -> Self {
+        Self {
+            bucket: 0,
+            is_ambiguous: false,
+            named_plan: None,
+            anchor: None,
+            costs,
+            keys,
+            plan: 0,
+            at,
+            charged,
+            shadowed: 0,
+            receipts,
+            top_ups: None,
+        }
+    }
+
     /// The step's key, in its stored form.
     #[inline]
     pub(crate) fn key_of(&self, step: &Step) -> Option<&KeyBuf> {
@@ -120,24 +153,42 @@ impl CompiledPolicy {
     /// Fills an empty charge with the request's bucket, costs and keys.
     #[inline(always)]
     pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
-        let routed = self.route(request);
-        let bucket = &self.buckets[routed.bucket];
-        charge.make_room(bucket, request.units(&routed));
-        (charge.bucket, charge.is_ambiguous) = (routed.bucket, routed.is_ambiguous);
-        charge.named_plan = self.plan_of(request.plan);
-        charge.anchor = request.anchor;
-        request.add_costs(&routed, &mut charge.costs);
+        match request.target {
+            Target::Bucket(bucket) => {
+                self.open_in(self.bucket_ids.or_fallback(Some(bucket.0)), None, request, charge)
+            }
+            Target::Route { method, path } => self.open_routed(method, path, request, charge),
+        }
+    }
+
+    #[inline(never)]
+    fn open_routed(&self, method: &str, path: &str, request: &Request<'_>, charge: &mut Charge) {
+        let routed = self.terms().route(method, path);
+        charge.is_ambiguous = routed.is_ambiguous;
+        self.open_in(routed.bucket, Some(&routed), request, charge);
+    }
+
+    #[inline(always)]
+    fn open_in(
+        &self,
+        index: usize,
+        routed: Option<&Routed<'_>>,
+        request: &Request<'_>,
+        charge: &mut Charge,
+    ) {
+        let bucket = &self.buckets[index];
+        charge.make_room(bucket);
+        (charge.bucket, charge.named_plan, charge.anchor) =
+            (index, self.plan_of(request.plan), request.anchor);
+        for &(unit, cost) in routed.map_or(&[][..], |routed| routed.costs) {
+            charge.costs.set(unit, cost);
+        }
+        request.costs.for_each(|&(unit, cost)| charge.costs.set(unit.0, cost));
         for lookup in &bucket.lookups {
-            charge.push_key(
-                lookup,
-                match lookup.subject {
-                    None => Ok(KeyBuf::NOTHING),
-                    Some(subject) if lookup.parts.is_empty() => {
-                        request.routed_key_of(subject.id(), &routed).ok_or(subject)
-                    }
-                    Some(subject) => combined(request, &routed, subject, &lookup.parts),
-                },
-            );
+            match lookup.plain_subject.and_then(|subject| request.key_of(subject)) {
+                Some(key) => charge.push_key(Ok(key.to_buf())),
+                None => charge.push_key(key_for(request, routed, lookup)),
+            }
         }
     }
 
@@ -145,13 +196,15 @@ impl CompiledPolicy {
     #[inline]
     pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
         let bucket = &self.buckets[0];
-        charge.make_room(bucket, 1);
-        charge.costs.set(NameId::REQUESTS, cost);
+        charge.make_room(bucket);
+        charge.costs.requests = cost;
         for lookup in &bucket.lookups {
-            charge.push_key(
-                lookup,
-                Ok(if lookup.subject.is_some() { *key } else { KeyBuf::NOTHING }),
-            );
+            match lookup.subject {
+                Some(_) if !lookup.store.conceals() => charge.push_key(Ok(key.apart())),
+                subject => {
+                    charge.push_key(Ok(subject.map_or(KeyBuf::NOTHING, |_| key.concealed())))
+                }
+            }
         }
     }
 
@@ -164,42 +217,48 @@ impl CompiledPolicy {
     }
 }
 
-/// The key of a combination: given whole, or else put together from its parts.
+/// A lookup's key that is more than a copy of what the request gives: a global one, a secret one,
+/// one from the path, or a combination put together from its parts.
 #[inline(never)]
-fn combined(
+fn key_for(
     request: &Request<'_>,
-    routed: &Routed<'_>,
-    combination: Name,
-    parts: &[Name],
+    routed: Option<&Routed<'_>>,
+    lookup: &Lookup,
 ) -> Result<KeyBuf, Name> {
+    let Some(subject) = lookup.subject else { return Ok(KeyBuf::NOTHING) };
     let key_of = |&subject: &Name| request.routed_key_of(subject.id(), routed).ok_or(subject);
-    key_of(&combination).or_else(|_| {
-        parts.iter().map(key_of).collect::<Result<ArrayVec<_, MAX_PARTS>, _>>().map(KeyBuf::tuple)
-    })
+    let key = match key_of(&subject) {
+        Err(_) if !lookup.parts.is_empty() => KeyBuf::tuple(
+            lookup.parts.iter().map(key_of).collect::<Result<ArrayVec<_, MAX_PARTS>, _>>()?,
+        ),
+        key => key?,
+    };
+    Ok(lookup.store.stored_form(key))
 }
 
 /// As many grants of large buckets as a thread can hold at once without allocating again.
 const KEPT: usize = 256;
 
 // The lists of charges that outgrew their room in place, for the thread's next large request.
-thread_local!(static SPARES: RefCell<Vec<(Costs, Keys, Receipts)>> = const { RefCell::new(Vec::new()) });
+thread_local!(static SPARES: RefCell<Vec<(OtherCosts, Keys, Receipts)>> = const { RefCell::new(Vec::new()) });
 
 impl Charge {
     #[inline(always)]
-    fn push_key(&mut self, lookup: &Lookup, key: Result<KeyBuf, Name>) {
+    fn push_key(&mut self, key: Result<KeyBuf, Name>) {
         self.keys.push(Keyed { key, record: RecordId::default() });
-        if lookup.store.conceals() {
-            self.keys
-                .last_mut()
-                .into_iter()
-                .for_each(|last| last.key = last.key.map(KeyBuf::concealed));
-        }
     }
 
-    /// Readies an empty charge for a request to `bucket` with costs in so many units.
     #[inline(always)]
-    pub(super) fn make_room(&mut self, bucket: &CompiledBucket, units: usize) {
-        if bucket.steps.len() > INLINE_STEPS || bucket.lookups.len().max(units) > INLINE_RECORDS {
+    fn has_allocated(&self) -> bool {
+        self.costs.others.has_allocated()
+            | self.keys.has_allocated()
+            | self.receipts.has_allocated()
+    }
+
+    /// Readies an empty charge for a request to `bucket`.
+    #[inline(always)]
+    pub(super) fn make_room(&mut self, bucket: &CompiledBucket) {
+        if bucket.is_large {
             self.take_spare();
         }
     }
@@ -207,25 +266,28 @@ impl Charge {
     #[cold]
     fn take_spare(&mut self) {
         if let Ok(Some(spare)) = SPARES.try_with(|spares| spares.borrow_mut().pop()) {
-            (self.costs, self.keys, self.receipts) = spare;
+            (self.costs.others, self.keys, self.receipts) = spare;
         }
     }
 
     /// Lets go of all that it has allocated. After this it needs no drop.
     #[inline]
     pub(super) fn release(&mut self) {
-        if self.costs.spilled() || self.keys.spilled() || self.receipts.spilled() {
+        if self.has_allocated() | self.top_ups.is_some() {
             self.leave_spare();
         }
-        self.top_ups = None;
     }
 
     #[cold]
     fn leave_spare(&mut self) {
-        self.costs.clear();
+        self.top_ups = None;
+        if !self.has_allocated() {
+            return;
+        }
+        self.costs.others.clear();
         self.keys.clear();
         self.receipts.clear();
-        let spare = (take(&mut self.costs), take(&mut self.keys), take(&mut self.receipts));
+        let spare = (take(&mut self.costs.others), take(&mut self.keys), take(&mut self.receipts));
         // A thread that is ending frees it instead.
         _ = SPARES.try_with(|spares| {
             let mut spares = spares.borrow_mut();

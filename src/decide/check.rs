@@ -3,17 +3,18 @@
 //! Every limit is read before any is written, so a denial charges nothing. A swap that loses a race
 //! is worked out afresh, and if its limit is full by then, the swaps before it are undone.
 
-use super::charge::{Charge, bits};
-use super::compiled::{CompiledBucket, CompiledPolicy, Step};
+use super::charge::{Charge, Keyed, bits};
+use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
 use super::in_force::InForce;
+use super::request::Costs;
 use super::signal::Change;
 use super::verdict::Verdict;
 use crate::algorithm::{Now, Receipt, Refusal, Swap, closing};
 use crate::bounds::MAX_BUCKET_LIMITS;
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
-use crate::store::{Gone, Record, Stop};
-use crate::sync::Word;
+use crate::store::{Batch, Gone, Record, Stop, Store};
+use crate::sync::{Backoff, Direct};
 use arrayvec::ArrayVec;
 
 /// How a request is decided. The default is a plain check.
@@ -50,39 +51,35 @@ impl From<Gone> for Halt {
     }
 }
 
-/// A step that admits the request, and is yet to be written.
-struct Pending<'a> {
-    step: usize,
-    /// `None` if it takes more than one swap, as a log does.
-    word: Option<&'a Word>,
-    old: u128,
-    new: u128,
-    is_low: bool,
-}
-
 /// One try at a request. It lives on the stack, and touches only the room that it uses.
 struct Attempt<'a> {
     compiled: &'a CompiledPolicy,
     bucket: &'a CompiledBucket,
-    mode: Mode,
-    now: Now,
+    mode: &'a Mode,
     /// One for each lookup: the key's record, a vacant one for a new key, or else the blank one.
     records: ArrayVec<Record<'a>, { MAX_BUCKET_LIMITS + 2 }>,
-    pending: ArrayVec<Pending<'a>, MAX_BUCKET_LIMITS>,
-    verdict: Verdict,
+    /// The clock's reading, and the steps that admit the request with one swap.
+    batch: Batch<'a>,
+    /// A bit for each step that admits it, and takes more than one swap.
+    deferred: u64,
     has_vacant: bool,
     /// A bit for each step whose new key found no room.
     roomless: u64,
-    /// A bit for each step whose lockout begins.
-    locking: u64,
     /// A bit for each step that may have reached an alert.
     alerting: u64,
+}
+
+#[derive(Default)]
+struct Refusals {
+    verdict: Verdict,
+    /// A bit for each step whose lockout begins.
+    locking: u64,
 }
 
 impl CompiledPolicy {
     /// Decides an open charge, records on it what was charged, and counts an admission. Returns a
     /// bit for each step to give to `send_alerts`, once a grant owns the charge.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check(&self, charge: &mut Charge, mode: Mode) -> Result<u64, Denied> {
         let alerting = self.decide(charge, mode)?;
         self.count_admitted(charge);
@@ -94,32 +91,39 @@ impl CompiledPolicy {
         self.decide(charge, Mode::PEEK).map(drop)
     }
 
+    #[inline(always)]
     pub(crate) fn decide(&self, charge: &mut Charge, mut mode: Mode) -> Result<u64, Denied> {
         if charge.is_ambiguous {
             return Err(Denied::because(Reason::AmbiguousPath));
         }
         loop {
-            let mut attempt = Attempt {
-                compiled: self,
-                bucket: &self.buckets[charge.bucket],
-                mode,
-                now: Now::default(),
-                records: ArrayVec::new(),
-                pending: ArrayVec::new(),
-                verdict: Verdict::default(),
-                has_vacant: false,
-                roomless: 0,
-                locking: 0,
-                alerting: 0,
-            };
-            let halt = match attempt.read(charge).and_then(|()| attempt.write(charge)) {
-                Ok(()) => return Ok(attempt.alerting),
-                Err(halt) => halt,
-            };
-            attempt.give_up(charge);
-            match halt {
-                Halt::Denied(denied) if mode.late_by == 0 => return Err(denied),
-                _ => mode.late_by = 0,
+            match self.attempt(charge, &mode) {
+                Ok(alerting) => return Ok(alerting),
+                Err(Halt::Denied(denied)) if mode.late_by == 0 => return Err(denied),
+                Err(_) => mode.late_by = 0,
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn attempt(&self, charge: &mut Charge, mode: &Mode) -> Result<u64, Halt> {
+        let mut attempt = Attempt {
+            compiled: self,
+            bucket: &self.buckets[charge.bucket],
+            mode,
+            records: ArrayVec::new(),
+            batch: Batch { now: Now::default(), swaps: ArrayVec::new() },
+            deferred: 0,
+            has_vacant: false,
+            roomless: 0,
+            alerting: 0,
+        };
+        let direct = Direct::get();
+        match attempt.read(direct, charge).and_then(|()| attempt.write(direct, charge)) {
+            Ok(()) => Ok(attempt.alerting),
+            Err(halt) => {
+                attempt.give_up(charge);
+                Err(halt)
             }
         }
     }
@@ -128,14 +132,10 @@ impl CompiledPolicy {
 impl<'a> Attempt<'a> {
     /// Works out what every step would write, or the denial.
     #[inline(always)]
-    fn read(&mut self, charge: &mut Charge) -> Result<(), Halt> {
+    fn read(&mut self, direct: Option<Direct>, charge: &mut Charge) -> Result<(), Halt> {
         let (compiled, bucket) = (self.compiled, self.bucket);
-        for (lookup, keyed) in bucket.lookups.iter().zip(&mut charge.keys) {
-            let store = &*lookup.store;
-            let record =
-                keyed.key.as_ref().map_or_else(|_| store.blank(), |key| store.find_or_blank(key));
-            keyed.record = store.id_of(record);
-            self.records.push(record);
+        for (lookup, keyed) in bucket.lookups.iter().zip(charge.keys.iter_mut()) {
+            self.look_up(lookup, keyed);
         }
         // After the look-ups, so that the reading is no older than any record's last reclaiming.
         let now = compiled.shared.timer.now().earlier_by(self.mode.late_by);
@@ -145,66 +145,109 @@ impl<'a> Attempt<'a> {
             }
             (named, _) => named.unwrap_or(0),
         };
-        (self.now, charge.at, charge.plan, charge.shadowed) = (now, now.elapsed, plan, 0);
+        (self.batch.now, charge.at, charge.plan, charge.shadowed) = (now, now.elapsed, plan, 0);
 
-        charge.receipts.clear();
-        for (index, step) in bucket.steps.iter().enumerate() {
-            let (cost, on_plan) = (charge.cost_of(step), &step.rules[plan]);
-            let receipt = match self.records.get(step.lookup) {
-                _ if cost == 0 || self.mode.skipped >> index & 1 == 1 => Receipt::default(),
-                None if self.mode.oversized >> index & 1 == 1 => {
-                    self.read_fully(charge, index, u64::MAX)?
-                }
-                None if cost <= on_plan.cap => Receipt::default(),
-                Some(&record) => match on_plan.try_charge(record, step.first, now, cost) {
-                    Some(swap) => self.push(index, record, step, Some(swap)),
-                    None => self.read_fully(charge, index, cost)?,
-                },
-                None => self.read_fully(charge, index, cost)?,
-            };
-            charge.receipts.push(receipt);
-        }
+        charge.receipts.fill(bucket.steps.len(), Receipt::default());
 
-        if let Some(changed) = self.records.iter().find(|record| !record.is_unchanged()) {
-            changed.revive()?;
-            return Err(Halt::Again);
+        let Some(direct) = direct.filter(|_| self.mode.skipped | self.mode.oversized == 0) else {
+            let costing = bucket.steps.iter().map(|step| charge.cost_of(step) > 0);
+            let left = costing.rfold(0, |left, costs| left << 1 | u64::from(costs));
+            return self.read_rest(charge, left & !self.mode.skipped);
+        };
+        let left = self.read_quickly(direct, &charge.costs, plan);
+        if left == 0 { self.confirm() } else { self.read_rest(charge, left) }
+    }
+
+    /// Runs each step's quick case, and returns a bit for each of the others.
+    #[inline(always)]
+    fn read_quickly(&mut self, direct: Direct, costs: &Costs, plan: usize) -> u64 {
+        let (records, mut left) = (&*self.records, 0);
+        for step in &self.bucket.steps {
+            let (cost, on_plan) = (costs.of(step.unit), &step.rules[plan]);
+            let is_done = cost == 0
+                || match records.get(step.lookup) {
+                    Some(record) => on_plan.try_charge(
+                        direct,
+                        record,
+                        &step.store.rings,
+                        cost,
+                        step.index,
+                        &mut self.batch,
+                    ),
+                    None => cost <= on_plan.cap,
+                };
+            if !is_done {
+                left |= 1 << step.index;
+            }
         }
-        if let Some(denied) = self.verdict.denial() {
-            self.lock_out(charge);
+        left
+    }
+
+    // Apart, it has the registers to itself.
+    #[inline(never)]
+    fn look_up(&mut self, Lookup { store, last_word, .. }: &'a Lookup, keyed: &mut Keyed) {
+        match keyed.key.as_ref().ok().and_then(|key| store.try_find(key)) {
+            Some(record) => {
+                record.prefetch(*last_word);
+                self.add_record(store, keyed, record);
+            }
+            None => self.look_further(store, keyed),
+        }
+    }
+
+    #[inline(never)]
+    fn look_further(&mut self, store: &'a Store, keyed: &mut Keyed) {
+        let record = keyed.key.as_ref().ok().and_then(|key| store.find(key));
+        self.add_record(store, keyed, record.unwrap_or_else(|| store.blank()));
+    }
+
+    #[inline(always)]
+    fn add_record(&mut self, store: &Store, keyed: &mut Keyed, record: Record<'a>) {
+        keyed.record = store.id_of(record);
+        self.records.push(record);
+    }
+
+    /// Makes sure that every word that was read is its key's.
+    #[inline(always)]
+    fn confirm(&self) -> Result<(), Halt> {
+        let Some(changed) = self.records.iter().find(|record| !record.is_unchanged()) else {
+            return Ok(());
+        };
+        changed.revive()?;
+        Err(Halt::Again)
+    }
+
+    /// The steps that the quick one has left: refusals, new keys and windows, and exceptions.
+    #[inline(never)]
+    fn read_rest(&mut self, charge: &mut Charge, left: u64) -> Result<(), Halt> {
+        let mut refusals = Refusals::default();
+        for index in bits(left) {
+            self.read_step(charge, index, &mut refusals)?;
+        }
+        self.confirm()?;
+        if let Some(denied) = refusals.verdict.denial() {
+            self.lock_out(charge, refusals.locking);
             return Err(Halt::Denied(denied));
         }
         if self.roomless != 0 { self.do_without_room(charge) } else { Ok(()) }
     }
 
-    #[inline(always)]
-    fn push(
-        &mut self,
-        index: usize,
-        record: Record<'a>,
-        step: &Step,
-        swap: Option<Swap>,
-    ) -> Receipt {
-        let word = swap.and_then(|swap| record.word(step.first + swap.side));
-        let Swap { old, new, is_low, receipt, .. } = swap.unwrap_or_default();
-        self.pending.push(Pending { step: index, word, old, new, is_low });
-        receipt
-    }
-
-    /// A step that the quick one has left: a refusal, a new key or window, an exception, a log.
-    #[inline(never)]
-    fn read_fully(
+    fn read_step(
         &mut self,
         charge: &mut Charge,
         index: usize,
-        cost: u64,
-    ) -> Result<Receipt, Halt> {
-        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.now);
+        refusals: &mut Refusals,
+    ) -> Result<(), Halt> {
+        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.batch.now);
         let (key, record) = match charge.keys.get(step.lookup).map(|keyed| &keyed.key) {
-            None => (&KeyBuf::NOTHING, compiled.shared.stateless.blank()),
+            None => (&KeyBuf::NOTHING, step.store.blank()),
+            Some(Ok(key)) if refusals.verdict.denial().is_some() => {
+                (key, self.records[step.lookup])
+            }
             Some(Ok(key)) => (key, self.record_for(index, key)),
             Some(Err(_)) if step.shadow => {
                 charge.shadowed |= 1 << index;
-                return Ok(Receipt::default());
+                return Ok(());
             }
             Some(Err(subject)) => {
                 return Err(Halt::Denied(Denied::because(Reason::SubjectMissing(subject.text()))));
@@ -215,32 +258,36 @@ impl<'a> Attempt<'a> {
             compiled.account(charge),
             (key, record),
             now,
-            |in_force| self.test(index, in_force, cost),
+            |in_force| self.test(index, in_force, cost, refusals),
         )?;
         if record.has_exceptions() && !self.mode.is_peek {
-            self.bucket.lookups[step.lookup].store.forget_exceptions(record, key, now);
+            step.store.forget_exceptions(record, key, now);
         }
-        Ok(match tested {
-            Some(swap) if !record.is_blank() => self.push(index, record, step, swap),
-            Some(_) => Receipt::default(),
-            None => {
-                charge.shadowed |= u64::from(step.shadow) << index;
-                Receipt::default()
+        match tested {
+            None => charge.shadowed |= u64::from(step.shadow) << index,
+            Some(_) if record.is_blank() => {}
+            Some(swap) => {
+                self.alerting |= 1 << index;
+                match swap.and_then(|swap| record.pending(step.first, swap)) {
+                    Some(pending) => self.batch.swaps.push((index, pending)),
+                    None => self.deferred |= 1 << index,
+                }
             }
-        })
+        }
+        Ok(())
     }
 
     /// The record that a step charges. A new key gets a vacant one, if there is room.
     fn record_for(&mut self, index: usize, key: &KeyBuf) -> Record<'a> {
         let lookup = self.bucket.steps[index].lookup;
         let (store, timer) = (&*self.bucket.lookups[lookup].store, &self.compiled.shared.timer);
-        if self.records[lookup].is_blank() && self.verdict.denial().is_none() {
+        if self.records[lookup].is_blank() {
             let was_refused =
                 bits(self.roomless).any(|step| self.bucket.steps[step].lookup == lookup);
             if was_refused || self.mode.is_peek {
                 self.roomless |=
-                    u64::from(was_refused || !store.has_room(self.now, timer)) << index;
-            } else if let Ok(vacant) = store.vacant(key, self.now, timer) {
+                    u64::from(was_refused || !store.has_room(self.batch.now, timer)) << index;
+            } else if let Ok(vacant) = store.vacant(key, self.batch.now, timer) {
                 (self.records[lookup], self.has_vacant) = (vacant, true);
             } else {
                 self.roomless |= 1 << index;
@@ -255,14 +302,15 @@ impl<'a> Attempt<'a> {
         index: usize,
         in_force: InForce<'_>,
         cost: u64,
+        refusals: &mut Refusals,
     ) -> Result<Option<Option<Swap>>, Halt> {
-        let (step, now, timer) = (&self.bucket.steps[index], self.now, &self.compiled.shared.timer);
+        let (step, now, timer) =
+            (&self.bucket.steps[index], self.batch.now, &self.compiled.shared.timer);
         if !self.mode.is_peek {
             in_force.state.rerate(now)?;
         }
         let tested = in_force.test_rule(now, cost)?;
         let Some(mut refusal) = in_force.refusal(tested.err(), now, cost) else {
-            self.alerting |= u64::from(matches!(tested, Ok(Some(_)))) << index;
             return Ok(tested.ok());
         };
         if let Err(Refusal::After(wait)) = tested {
@@ -275,27 +323,26 @@ impl<'a> Attempt<'a> {
                 (self.compiled.spec(&step.limit).lockout, in_force.exceptions.closed_for)
                 && !self.mode.is_retry
             {
-                self.locking |= 1 << index;
+                refusals.locking |= 1 << index;
                 refusal = closing::refusal(Some(refusal), lockout);
             }
         }
         if !step.shadow {
-            self.verdict.add(step.name, in_force.state.rule, refusal);
+            refusals.verdict.add(step.name, in_force.state.rule, refusal);
         }
         Ok(None)
     }
 
     /// Begins the lockouts of the limits whose own rule has refused.
     #[inline]
-    fn lock_out(&self, charge: &Charge) {
+    fn lock_out(&self, charge: &Charge, locking: u64) {
         let is_final = !self.mode.is_peek && self.mode.late_by == 0;
-        for step in bits(self.locking).filter(|_| is_final).map(|index| &self.bucket.steps[index]) {
+        for step in bits(locking).filter(|_| is_final).map(|index| &self.bucket.steps[index]) {
             // A key that is not stored yet may not push others past the cap.
-            let store = &self.bucket.lookups[step.lookup].store;
             let fits = !self.records[step.lookup].is_blank()
-                || store.has_room(self.now, &self.compiled.shared.timer);
+                || step.store.has_room(self.batch.now, &self.compiled.shared.timer);
             if let Some(key) = charge.key_of(step).filter(|_| fits) {
-                self.compiled.lock_out(&step.limit, key, self.now);
+                self.compiled.lock_out(&step.limit, key, self.batch.now);
             }
         }
     }
@@ -304,10 +351,9 @@ impl<'a> Attempt<'a> {
     #[cold]
     fn do_without_room(&self, charge: &mut Charge) -> Result<(), Halt> {
         let steps = || bits(self.roomless).map(|index| (index, &self.bucket.steps[index]));
-        let store_of = |step: &Step| &self.bucket.lookups[step.lookup].store;
         // The last of the room may just have gone to this very key.
         if steps()
-            .any(|(_, step)| charge.key_of(step).and_then(|key| store_of(step).find(key)).is_some())
+            .any(|(_, step)| charge.key_of(step).and_then(|key| step.store.find(key)).is_some())
         {
             return Err(Halt::Again);
         }
@@ -323,35 +369,36 @@ impl<'a> Attempt<'a> {
 
     /// Swaps each word, and then stores the new keys.
     #[inline(always)]
-    fn write(&mut self, charge: &mut Charge) -> Result<(), Halt> {
+    fn write(&mut self, direct: Option<Direct>, charge: &mut Charge) -> Result<(), Halt> {
         if self.mode.is_peek {
             return Ok(());
         }
-        for place in 0..self.pending.len() {
-            let Pending { step, word, old, new, is_low } = self.pending[place];
-            if word.is_some_and(
-                |word| if is_low { word.swap_low(old, new) } else { word.swap(old, new) },
-            ) {
-                charge.charged |= 1 << step;
-            } else {
-                self.write_fully(charge, step, word.is_some())?;
+        let (mut swaps, receipts, mut charged) =
+            (self.batch.swaps.iter(), &mut *charge.receipts, 0);
+        while let Some((index, pending)) = swaps.next() {
+            if !pending.commit(direct) {
+                // The races for the other words are as good as lost too.
+                self.deferred |= swaps.fold(1 << index, |lost, (index, _)| lost | 1 << index);
+                Backoff::default().pause();
+                break;
             }
+            receipts[*index] = pending.receipt;
+            charged |= 1 << index;
         }
-        if self.has_vacant { self.publish(charge) } else { Ok(()) }
+        charge.charged = charged;
+        if self.deferred == 0 && !self.has_vacant { Ok(()) } else { self.write_rest(charge) }
     }
 
-    /// Charges a step that has lost a race, or takes more than one swap.
     #[inline(never)]
-    fn write_fully(
-        &mut self,
-        charge: &mut Charge,
-        index: usize,
-        has_lost: bool,
-    ) -> Result<(), Halt> {
-        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.now);
-        if has_lost {
-            crate::sync::Backoff::default().pause();
-        }
+    fn write_rest(&mut self, charge: &mut Charge) -> Result<(), Halt> {
+        self.alerting |= self.deferred;
+        bits(self.deferred).try_for_each(|index| self.write_step(charge, index))?;
+        self.publish(charge)
+    }
+
+    /// Charges a step however many swaps that takes, unless its limit is full by now.
+    fn write_step(&self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
+        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.batch.now);
         let (key, record) =
             (charge.key_of(step).unwrap_or(&KeyBuf::NOTHING), self.records[step.lookup]);
         let charged = compiled.in_force(
@@ -359,14 +406,7 @@ impl<'a> Attempt<'a> {
             compiled.account(charge),
             (key, record),
             now,
-            |InForce { state, .. }| {
-                let receipt = state.charge(now, charge.cost_of(step))?;
-                let may_alert =
-                    || !record.is_ordinary() || state.may_exceed(step.rules[charge.plan].cap);
-                self.alerting |=
-                    u64::from(compiled.shared.options.alerts.is_some() && may_alert()) << index;
-                Ok(receipt)
-            },
+            |in_force| in_force.state.charge(now, charge.cost_of(step)),
         );
         match charged {
             Ok(receipt) => {
@@ -383,17 +423,18 @@ impl<'a> Attempt<'a> {
         Ok(())
     }
 
-    #[inline(never)]
     fn publish(&mut self, charge: &mut Charge) -> Result<(), Halt> {
         for ((lookup, keyed), record) in
-            self.bucket.lookups.iter().zip(&mut charge.keys).zip(&mut self.records)
+            self.bucket.lookups.iter().zip(charge.keys.iter_mut()).zip(&mut self.records)
         {
             if let Some(key) = keyed.key.as_ref().ok().filter(|_| record.is_vacant()) {
                 *record =
-                    lookup.store.publish(key, *record, self.now).map_err(|stop| match stop {
-                        Stop::Full => Halt::Denied(Denied::because(Reason::TableFull)),
-                        _ => Halt::Again,
-                    })?;
+                    lookup.store.publish(key, *record, self.batch.now).map_err(
+                        |stop| match stop {
+                            Stop::Full => Halt::Denied(Denied::because(Reason::TableFull)),
+                            _ => Halt::Again,
+                        },
+                    )?;
                 keyed.record = lookup.store.id_of(*record);
             }
         }

@@ -1,20 +1,21 @@
 //! From a policy to its steps and stores, keeping what an earlier policy has counted.
 
+use super::charge::{INLINE_RECORDS, INLINE_STEPS};
 use super::compiled::{
-    ById, CompiledBucket, CompiledLimit, CompiledPolicy, Location, Lookup, PlanRule, Shared, Step,
+    ById, CompiledBucket, CompiledLimit, CompiledPolicy, Location, Lookup, Shared, Step,
 };
 use super::counters::Registry;
 use super::in_force::rule_of;
 use super::options::Options;
 use super::signal::Signal;
 use crate::algorithm::Rule;
-use crate::algorithm::window::Schedule;
-use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::algorithm::window::{MAX_PLAIN_COUNT, Schedule};
+use crate::bounds::UNLIMITED;
 use crate::error::Error;
 use crate::limit::{Anchor, Counting, Kind};
 use crate::name::Name;
 use crate::policy::{Allowance, BucketSpec, Policy, Shape, Spec};
-use crate::store::{Format, MAX_WORDS, Store};
+use crate::store::{Format, MAX_WORDS, PlanRule, Store};
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ impl CompiledPolicy {
             signal: Signal::new(),
             counters: Registry::default(),
             plans: Default::default(),
-            stateless: Store::new([], 0, false),
+            stateless: Arc::new(Store::new([], 0, false)),
         };
         let compiled = Self::compile(Arc::new(shared), policy, None, reloads);
         let lookups = || compiled.buckets.iter().flat_map(|bucket| &bucket.lookups);
@@ -94,10 +95,11 @@ impl CompiledPolicy {
                     let intervals = spec.allowances.iter().map(|allowance| allowance.every);
                     location.column().set_longest_interval(intervals.fold(0, u64::max));
                 }
+                let first = location.as_ref().map_or(0, |location| location.column().first);
                 let rules = spec
                     .allowances
                     .iter()
-                    .map(|&allowance| plan_rule(spec, allowance, &shared.options));
+                    .map(|&allowance| plan_rule(spec, allowance, first, &shared.options));
                 Arc::new(CompiledLimit { index, rules: rules.collect(), location })
             });
         let mut compiled = Self {
@@ -105,8 +107,11 @@ impl CompiledPolicy {
             buckets: Box::default(),
             assignments,
             anchors,
-            bucket_ids: ById::new(terms.buckets.iter().map(|bucket| bucket.name)),
-            plan_ids: ById::new(terms.plans.iter().copied()),
+            bucket_ids: ById::new(
+                terms.buckets.iter().map(|bucket| bucket.name),
+                terms.default_bucket,
+            ),
+            plan_ids: ById::new(terms.plans.iter().copied(), 0),
             policy: policy.clone(),
             shared,
         };
@@ -124,31 +129,43 @@ impl CompiledPolicy {
     fn bucket(&self, bucket: &BucketSpec, reloads: bool) -> CompiledBucket {
         let terms = self.terms();
         let mut lookups = Vec::<Lookup>::new();
-        let mut lookup_of = |subject, parts: &[Name], Location { store, .. }: &Location| {
-            lookups.iter().position(|lookup| Arc::ptr_eq(&lookup.store, store)).unwrap_or_else(
-                || {
-                    lookups.push(Lookup { store: Arc::clone(store), subject, parts: parts.into() });
-                    lookups.len() - 1
-                },
-            )
-        };
+        let mut lookup_of =
+            |subject: Option<Name>, parts: &[Name], Location { store, .. }: &Location| {
+                lookups.iter().position(|lookup| Arc::ptr_eq(&lookup.store, store)).unwrap_or_else(
+                    || {
+                        lookups.push(Lookup {
+                            store: Arc::clone(store),
+                            subject,
+                            plain_subject: subject.filter(|_| !store.conceals()).map(Name::id),
+                            last_word: 0,
+                            parts: parts.into(),
+                        });
+                        lookups.len() - 1
+                    },
+                )
+            };
         let specs = || bucket.limits.iter().map(|&limit| &terms.limits[limit]);
-        let steps = bucket.limits.iter().map(|&limit| &self.limits[limit]).zip(specs()).map(
-            |(limit, spec)| {
-                let location = limit.location.as_ref();
-                Step {
-                    lookup: location.map_or(usize::MAX, |location| {
-                        lookup_of(spec.subject, &spec.parts, location)
-                    }),
-                    first: location.map_or(0, |location| location.column().first),
-                    unit: spec.unit.id(),
-                    rules: Arc::clone(&limit.rules),
-                    limit: Arc::clone(limit),
-                    name: spec.name,
-                    shadow: spec.shadow,
-                }
-            },
-        );
+        let steps =
+            bucket.limits.iter().map(|&limit| &self.limits[limit]).zip(specs()).enumerate().map(
+                |(index, (limit, spec))| {
+                    let location = limit.location.as_ref();
+                    Step {
+                        index,
+                        lookup: location.map_or(usize::MAX, |location| {
+                            lookup_of(spec.subject, &spec.parts, location)
+                        }),
+                        first: location.map_or(0, |location| location.column().first),
+                        store: Arc::clone(
+                            location.map_or(&self.shared.stateless, |location| &location.store),
+                        ),
+                        unit: spec.unit.id(),
+                        rules: Arc::clone(&limit.rules),
+                        limit: Arc::clone(limit),
+                        name: spec.name,
+                        shadow: spec.shadow,
+                    }
+                },
+            );
         let steps: Box<[Step]> = steps.collect();
         let mut of_customer = |location: &Location| {
             (lookup_of(Some(terms.plans_by), &[], location), location.column().first)
@@ -158,7 +175,15 @@ impl CompiledPolicy {
         let anchor = self.anchors.as_ref().filter(|_| specs().any(is_billed)).map(of_customer);
         let permits = specs().map(|spec| spec.shape.kind() == Kind::Concurrency);
         let counts = self.shared.options.statistics.unwrap_or(reloads);
+        for (step, location) in
+            steps.iter().filter_map(|step| Some((step, step.limit.location.as_ref()?)))
+        {
+            let last_word = &mut lookups[step.lookup].last_word;
+            *last_word = (step.first + location.column().format.words() - 1).max(*last_word);
+        }
         CompiledBucket {
+            is_large: steps.len() > INLINE_STEPS
+                || lookups.len().max(terms.units.len() - 1) > INLINE_RECORDS,
             lookups: lookups.into(),
             steps,
             assignment,
@@ -178,7 +203,7 @@ fn is_billed(spec: &Spec) -> bool {
     spec.anchor == Some(Anchor::Billing)
 }
 
-fn plan_rule(spec: &Spec, allowance: Allowance, options: &Options) -> PlanRule {
+fn plan_rule(spec: &Spec, allowance: Allowance, first: usize, options: &Options) -> PlanRule {
     // One server's part, rounded up so that it admits something.
     let part =
         |amount: u64| if amount == UNLIMITED { amount } else { amount.div_ceil(options.sharers) };
@@ -198,7 +223,7 @@ fn plan_rule(spec: &Spec, allowance: Allowance, options: &Options) -> PlanRule {
         | (_, None) => rule.max(),
         (_, Some(alerts)) => alerts.most_without_any(rule.max()),
     };
-    PlanRule { rule, cap: cap.min(MAX_COUNT) }
+    PlanRule::new(rule, cap.min(MAX_PLAIN_COUNT), first)
 }
 
 /// A limit's column, and then that of its lockouts.

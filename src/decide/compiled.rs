@@ -5,12 +5,11 @@
 use super::counters::{Counters, Registry};
 use super::options::Options;
 use super::signal::Signal;
-use crate::algorithm::{Now, Rule, Swap};
 use crate::clock::Timer;
 use crate::key::KeyBuf;
 use crate::name::{Name, NameId};
 use crate::policy::{Policy, Spec, Terms};
-use crate::store::{Column, Record, Store};
+use crate::store::{Column, PlanRule, Store};
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
@@ -38,7 +37,7 @@ pub(crate) struct Shared {
     /// Every plan that a key may be assigned to, whether or not the policy still has it.
     pub(crate) plans: parking_lot::Mutex<BTreeSet<NameId>>,
     /// Lends an empty record to limits that keep no state.
-    pub(super) stateless: Store,
+    pub(super) stateless: Arc<Store>,
 }
 
 /// A column of a store.
@@ -57,14 +56,6 @@ pub(crate) struct CompiledLimit {
     pub(crate) location: Option<Location>,
 }
 
-/// One limit on one plan.
-#[derive(Clone)]
-pub(crate) struct PlanRule {
-    pub(crate) rule: Rule,
-    /// The most usage that the quick step admits: the max, or else just under the first alert.
-    pub(super) cap: u64,
-}
-
 pub(crate) struct CompiledBucket {
     /// One for each record that a request needs.
     pub(crate) lookups: Box<[Lookup]>,
@@ -75,6 +66,8 @@ pub(crate) struct CompiledBucket {
     pub(super) anchor: Option<usize>,
     /// A bit for each step that holds a permit.
     pub(crate) permits: u64,
+    /// Whether its charges may outgrow their room in place.
+    pub(super) is_large: bool,
     /// Whether any step's charge depends on how the request turns out.
     pub(crate) awaits_outcome: bool,
     pub(crate) counters: Option<Arc<Counters>>,
@@ -85,14 +78,21 @@ pub(crate) struct Lookup {
     pub(crate) store: Arc<Store>,
     /// `None` is global.
     pub(crate) subject: Option<Name>,
+    /// The same, unless the store conceals its keys.
+    pub(super) plain_subject: Option<NameId>,
+    /// The last of the record's words that the steps read.
+    pub(super) last_word: usize,
     /// The subjects that it combines, if it is a combination.
     pub(super) parts: Box<[Name]>,
 }
 
 /// One limit of a bucket: which record, which word, which unit and which rule.
 pub(crate) struct Step {
+    /// Its place in the bucket.
+    pub(super) index: usize,
     /// A place in the bucket's `lookups`, or past their end for a limit that keeps no state.
     pub(super) lookup: usize,
+    pub(super) store: Arc<Store>,
     /// Its first word in that record.
     pub(super) first: usize,
     pub(crate) unit: NameId,
@@ -103,59 +103,39 @@ pub(crate) struct Step {
     pub(crate) shadow: bool,
 }
 
-/// The places of names in a list, for handles: a hash table that is at most half full.
-pub(super) struct ById(Box<[Option<(NameId, u32)>]>);
+/// The places of names in a list, for handles: a hash table that is at most half full. A free slot
+/// has the id 0, and the place that unknown names fall back to.
+pub(super) struct ById(Box<[(u32, u32)]>);
 
 impl ById {
-    pub(super) fn new(names: impl ExactSizeIterator<Item = Name>) -> Self {
-        let mut slots = vec![None; (2 * names.len()).next_power_of_two()];
+    pub(super) fn new(names: impl ExactSizeIterator<Item = Name>, fallback: usize) -> Self {
+        let mut table =
+            Self(vec![(0, fallback as u32); (2 * names.len()).next_power_of_two()].into());
         for (name, place) in names.zip(0..) {
-            let free = (name.id().bits() as usize..).map(|slot| slot % slots.len());
-            if let Some(free) = free.into_iter().find(|&slot| slots[slot].is_none()) {
-                slots[free] = Some((name.id(), place));
-            }
+            table.0[table.slot(name.id().bits())] = (name.id().bits(), place);
         }
-        Self(slots.into())
+        table
+    }
+
+    /// The slot of `id`, or else a free one.
+    #[inline(always)]
+    fn slot(&self, id: u32) -> usize {
+        let (mut slot, mask) = (id as usize, self.0.len() - 1);
+        while self.0[slot & mask].0 != id && self.0[slot & mask].0 != 0 {
+            slot += 1;
+        }
+        slot & mask
     }
 
     #[inline]
     pub(super) fn get(&self, id: NameId) -> Option<usize> {
-        let mut slot = id.bits() as usize;
-        loop {
-            match (*self.0.get(slot & self.0.len().wrapping_sub(1))?)? {
-                (found, place) if found == id => return Some(place as usize),
-                _ => slot += 1,
-            }
-        }
-    }
-}
-
-impl PlanRule {
-    /// The quick step, on the limit whose words begin at `first`. What it has read is the key's
-    /// only if the record `is_unchanged` afterwards.
-    #[inline(always)]
-    pub(super) fn try_charge(
-        &self,
-        record: Record<'_>,
-        first: usize,
-        now: Now,
-        cost: u64,
-    ) -> Option<Swap> {
-        let word = record.word(first).filter(|_| record.is_ordinary())?;
-        self.try_word(word.load(), record, first, now, cost)
+        let (found, place) = self.0[self.slot(id.bits())];
+        (found != 0).then_some(place as usize)
     }
 
-    /// The same, with the first word loaded already.
     #[inline(always)]
-    pub(super) fn try_word(
-        &self,
-        word: u128,
-        record: Record<'_>,
-        first: usize,
-        now: Now,
-        cost: u64,
-    ) -> Option<Swap> {
-        self.rule.try_charge(word, || Some(record.word(first + 1)?.load()), self.cap, now, cost)
+    pub(super) fn or_fallback(&self, id: Option<NameId>) -> usize {
+        self.0[self.slot(id.map_or(0, NameId::bits))].1 as usize
     }
 }
 

@@ -7,12 +7,13 @@ use super::refund::Settlement;
 use super::request::Unit;
 use crate::denied::Denied;
 use crate::error::Error;
+use crate::list::in_place;
 use crate::name::NameId;
 use crate::policy::{Ending, Shape, Spec};
 use arc_swap::Guard;
 use smallvec::SmallVec;
 use std::fmt;
-use std::mem::{ManuallyDrop, replace, take};
+use std::mem::{ManuallyDrop, MaybeUninit, replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use std::time::Duration;
 pub(crate) enum PolicyRef<'a> {
     Borrowed(&'a Arc<CompiledPolicy>),
     Guard(Guard<Arc<CompiledPolicy>>),
-    /// Only while a grant is dropped.
+    /// Only once a grant has no charges.
     Released,
 }
 
@@ -78,16 +79,38 @@ impl<'a> Grant<'a> {
     /// Decides the request that `open` puts in an empty charge, and counts the decision.
     #[inline(always)]
     pub(crate) fn check(
-        policy: PolicyRef<'a>,
+        policy: impl FnOnce() -> PolicyRef<'a>,
         open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> Result<Self, Denied> {
-        let mut grant = Self::new(policy, Charge::default(), true);
+        in_place(|slot| Self::check_in(slot, policy, open))
+    }
+
+    #[inline(always)]
+    fn check_in<'s>(
+        slot: &'s mut MaybeUninit<Result<Self, Denied>>,
+        policy: impl FnOnce() -> PolicyRef<'a>,
+        open: impl FnOnce(&CompiledPolicy, &mut Charge),
+    ) -> &'s mut Result<Self, Denied> {
+        let answer = slot.write(Ok(Self::new(policy(), Charge::default(), true)));
+        let Ok(grant) = answer else { unreachable!("it was just written") };
         let (compiled, charge) = (&**grant.policy.get(), &mut *grant.charge);
         open(compiled, charge);
-        let checked = compiled.check(charge, Mode::default());
-        let alerting = checked.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
-        compiled.send_alerts(charge, alerting);
-        Ok(grant)
+        match compiled.check(charge, Mode::default()) {
+            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {}
+            // Nothing would drop the slot if an alert panicked.
+            Ok(alerting) => {
+                *answer = Ok(Self::admitted(
+                    replace(&mut grant.policy, PolicyRef::Released),
+                    take(&mut grant.charge),
+                    alerting,
+                ))
+            }
+            Err(denied) => {
+                compiled.count_denied(charge, denied);
+                *answer = Err(denied);
+            }
+        }
+        answer
     }
 
     /// The grant for a charge that `CompiledPolicy::check` has admitted, with what that returned.
@@ -238,7 +261,9 @@ impl<'a> Grant<'a> {
 
     fn clean_up(&mut self) {
         let policy = replace(&mut *self.policy, PolicyRef::Released);
-        policy.get().return_permits(&mut self.charge);
+        if self.charge.charged != 0 {
+            policy.get().return_permits(&self.charge);
+        }
         self.charge.release();
     }
 }

@@ -105,7 +105,7 @@ impl CompiledPolicy {
             Some(location @ Location { store, index }) => {
                 (&**store, location.column().first, store.exceptions(*index, record, key, now)?)
             }
-            None => (&self.shared.stateless, 0, Exceptions::default()),
+            None => (&*self.shared.stateless, 0, Exceptions::default()),
         };
         let (of_plan, overridden);
         of_plan = &limit.rules[plan].rule;
@@ -145,7 +145,7 @@ impl CompiledPolicy {
     /// The plan in an assignment's word, or the first if the policy no longer has that one.
     #[inline]
     pub(super) fn plan_in(&self, word: u128, wall: u64) -> usize {
-        Assignment::of(word).plan_at(wall).and_then(|plan| self.plan_ids.get(plan)).unwrap_or(0)
+        self.plan_ids.or_fallback(Assignment::of(word).plan_at(wall))
     }
 
     /// What is stored for a key of the `plans_by` subject, in its stored form.

@@ -62,7 +62,6 @@ impl CompiledPolicy {
 
     /// Follows a change to these steps' usage. The callback may panic, so a grant must own the
     /// charge by now, and all else must be done.
-    #[inline]
     pub(crate) fn send_alerts(&self, charge: &Charge, steps: u64) {
         if steps != 0 && self.shared.options.alerts.is_some() {
             let (bucket, account) = (&self.buckets[charge.bucket], self.account(charge));

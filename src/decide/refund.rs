@@ -1,8 +1,9 @@
 //! Ending a grant: refunds, returned permits and settlements.
 
-use super::charge::{Charge, Part, bits};
-use super::compiled::{CompiledPolicy, Step};
+use super::charge::{Charge, Keyed, Part, bits};
+use super::compiled::{CompiledBucket, CompiledPolicy, Step};
 use super::request::Unit;
+use crate::algorithm::count::Count;
 use crate::error::Error;
 use crate::name::NameId;
 use crate::policy::Spec;
@@ -47,11 +48,9 @@ impl Charge {
 
 impl CompiledPolicy {
     /// Gives back up to `units` of what a step was charged, the latest first.
-    #[inline]
     pub(super) fn give_back(&self, charge: &Charge, index: usize, mut units: u64) {
-        let bucket = &self.buckets[charge.bucket];
-        let step = &bucket.steps[index];
-        let (store, rule) = (&*bucket.lookups[step.lookup].store, &step.rules[charge.plan].rule);
+        let step = &self.buckets[charge.bucket].steps[index];
+        let (store, rule) = (&*step.store, &step.rules[charge.plan].rule);
         let mut refund = |part: &Part| {
             let returned = units.min(part.units);
             units -= returned;
@@ -73,10 +72,26 @@ impl CompiledPolicy {
     }
 
     #[inline]
-    pub(super) fn return_permits(&self, charge: &mut Charge) {
-        let permits = charge.charged & self.buckets[charge.bucket].permits;
-        charge.charged ^= permits;
-        bits(permits).for_each(|index| self.give_back(charge, index, 1));
+    pub(super) fn return_permits(&self, charge: &Charge) {
+        let bucket = &self.buckets[charge.bucket];
+        for index in bits(charge.charged & bucket.permits) {
+            self.return_permit(charge, bucket, index);
+        }
+    }
+
+    /// `give_back` for the one kind that every grant refunds, in a third of the instructions.
+    #[inline(never)]
+    fn return_permit(&self, charge: &Charge, bucket: &CompiledBucket, index: usize) {
+        if charge.top_ups.is_some() {
+            return self.give_back(charge, index, 1);
+        }
+        let (step, receipt) = (&bucket.steps[index], charge.receipts[index]);
+        let Keyed { key, record } = &charge.keys[step.lookup];
+        if let (Ok(key), Some(record)) = (key, step.store.record(*record)) {
+            // A record that is gone was reset since.
+            _ = record.update(step.first, |word| Count::of(word).refund(receipt, 1));
+            self.shared.signal.refunded(step.name.id(), key);
+        }
     }
 
     /// Refunds the limits that `is_refunded` picks. The permits stay out.

@@ -4,9 +4,9 @@ use super::compiled::CompiledPolicy;
 use crate::clock::unix_seconds;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
+use crate::list::List;
 use crate::name::{self, Name, NameId};
 use crate::policy::{Policy, Routed};
-use smallvec::SmallVec;
 use std::time::SystemTime;
 
 macro_rules! handles {
@@ -42,8 +42,8 @@ pub struct Request<'a> {
     pub(crate) plan: Option<Plan>,
     /// In seconds since the Unix epoch.
     pub(crate) anchor: Option<u64>,
-    pub(crate) subjects: Few<(Subject, Key<'a>)>,
-    pub(crate) costs: Few<(Unit, u64)>,
+    pub(crate) subjects: Given<(Subject, Key<'a>)>,
+    pub(crate) costs: Given<(Unit, u64)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,16 +52,20 @@ pub(crate) enum Target<'a> {
     Route { method: &'a str, path: &'a str },
 }
 
-/// A short list. Unlike a `SmallVec`, a chain of pushes compiles to a few plain stores.
+/// What a request was given, in order. It has no length to index by, so a chain of builder calls
+/// compiles to a few plain stores.
 #[derive(Clone, Debug)]
-pub(crate) struct Few<T> {
+pub(crate) struct Given<T> {
     first: [Option<T>; 4],
     #[expect(clippy::box_collection, reason = "it is nearly always absent, and one word")]
     rest: Option<Box<Vec<T>>>,
 }
 
-impl<T: Copy> Few<T> {
-    const EMPTY: Self = Self { first: [None; 4], rest: None };
+impl<T> Given<T> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { first: [None, None, None, None], rest: None }
+    }
 
     #[inline(always)]
     pub(crate) fn push(&mut self, item: T) {
@@ -83,50 +87,49 @@ impl<T: Copy> Few<T> {
     }
 
     #[inline(always)]
-    fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
-        self.first.iter().map_while(Option::as_ref).for_each(&mut visit);
-        if let Some(rest) = &self.rest {
-            rest.iter().for_each(visit);
+    pub(super) fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
+        for item in &self.first {
+            let Some(item) = item else { return };
+            visit(item);
         }
+        self.rest.iter().flat_map(|rest| rest.iter()).for_each(visit);
     }
 }
 
-/// The cost of a request in each unit that was given.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Costs(SmallVec<[(NameId, u64); 4]>);
+/// The cost of a request in each unit.
+#[derive(Clone)]
+pub(crate) struct Costs {
+    pub(super) requests: u64,
+    pub(super) others: List<(NameId, u64), 4>,
+}
 
 impl Costs {
-    #[inline]
-    pub(super) fn spilled(&self) -> bool {
-        self.0.spilled()
+    #[inline(always)]
+    pub(super) fn new(requests: u64) -> Self {
+        Self { requests, others: List::new() }
     }
 
     pub(super) fn unit_besides_requests(&self) -> Option<NameId> {
-        self.0
-            .iter()
-            .find(|&&(unit, cost)| unit != NameId::REQUESTS && cost > 0)
-            .map(|&(unit, _)| unit)
+        self.others.iter().find(|&&(_, cost)| cost > 0).map(|&(unit, _)| unit)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (NameId, u64)> {
-        self.0.iter().copied()
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.0.clear();
+        self.others.iter().copied().chain([(NameId::REQUESTS, self.requests)])
     }
 
     #[inline]
     pub(crate) fn of(&self, unit: NameId) -> u64 {
-        let given = self.0.iter().find(|&&(given, _)| given == unit);
-        given.map_or(u64::from(unit == NameId::REQUESTS), |&(_, cost)| cost)
+        if unit == NameId::REQUESTS {
+            return self.requests;
+        }
+        self.others.iter().find(|&&(given, _)| given == unit).map_or(0, |&(_, cost)| cost)
     }
 
-    #[inline]
     pub(crate) fn set(&mut self, unit: NameId, cost: u64) {
-        match self.0.iter_mut().find(|(given, _)| *given == unit) {
+        match self.others.iter_mut().find(|(given, _)| *given == unit) {
             Some((_, given)) => *given = cost,
-            None => self.0.push((unit, cost)),
+            None if unit == NameId::REQUESTS => self.requests = cost,
+            None => self.others.push((unit, cost)),
         }
     }
 }
@@ -134,7 +137,7 @@ impl Costs {
 impl<'a> Request<'a> {
     #[inline(always)]
     pub(crate) fn to(target: Target<'a>) -> Self {
-        Self { target, plan: None, anchor: None, subjects: Few::EMPTY, costs: Few::EMPTY }
+        Self { target, plan: None, anchor: None, subjects: Given::new(), costs: Given::new() }
     }
 
     /// A request against the limits of `bucket`.
@@ -179,56 +182,33 @@ impl<'a> Request<'a> {
         self
     }
 
-    /// At least as many as the units that it has a cost in.
-    #[inline(always)]
-    pub(super) fn units(&self, routed: &Routed<'_>) -> usize {
-        let mut units = routed.costs.len();
-        self.costs.for_each(|_| units += 1);
-        units
-    }
-
-    /// Adds the route's costs and then the request's own to `costs`.
-    #[inline(always)]
-    pub(super) fn add_costs(&self, routed: &Routed<'_>, costs: &mut Costs) {
-        routed.costs.iter().for_each(|&(unit, cost)| costs.set(unit, cost));
-        self.costs.for_each(|&(unit, cost)| costs.set(unit.0, cost));
-    }
-
     /// The value given for a subject.
     #[inline(always)]
-    pub(crate) fn key_of(&self, subject: NameId) -> Option<&Key<'a>> {
+    pub(super) fn key_of(&self, subject: NameId) -> Option<&Key<'a>> {
         let mut found = None;
         self.subjects.for_each(|(given, key)| {
             if given.0 == subject {
-                found = Some(key);
+                found = Some(key)
             }
         });
         found
     }
 
     /// The value given for a subject, or else the one that its route takes from its path.
-    #[inline(always)]
-    pub(crate) fn routed_key_of(&self, subject: NameId, routed: &Routed<'_>) -> Option<KeyBuf> {
+    pub(super) fn routed_key_of(
+        &self,
+        subject: NameId,
+        routed: Option<&Routed<'_>>,
+    ) -> Option<KeyBuf> {
         match (self.key_of(subject), self.target) {
             (Some(key), _) => Some(key.to_buf()),
-            (None, Target::Route { path, .. }) => routed.subject(subject, path),
+            (None, Target::Route { path, .. }) => routed?.subject(subject, path),
             (None, Target::Bucket(_)) => None,
         }
     }
 }
 
 impl CompiledPolicy {
-    /// The request's bucket, and the costs that its route gives it.
-    #[inline(always)]
-    pub(crate) fn route(&self, request: &Request<'_>) -> Routed<'_> {
-        match request.target {
-            Target::Bucket(bucket) => {
-                Routed::to(self.bucket_ids.get(bucket.0).unwrap_or(self.terms().default_bucket))
-            }
-            Target::Route { method, path } => self.terms().route(method, path),
-        }
-    }
-
     /// The place of a plan, if the policy has it.
     #[inline]
     pub(crate) fn plan_of(&self, plan: Option<Plan>) -> Option<usize> {

@@ -1,108 +1,126 @@
-//! The one short cut: `check`, unrolled for a limiter's known key with a few limits in one record.
+//! The one short cut: `check`, unrolled for a limiter's known key and a few plain limits.
 //!
 //! It runs the same quick steps, with no list to fill and no call. Whatever they leave, it leaves
-//! to `check`. Without it a plain rate takes three times as long.
+//! to `check`. Without it a plain rate takes over twice as long.
 
 use super::charge::{Charge, Keyed};
-use super::compiled::{CompiledPolicy, PlanRule, Shared};
+use super::compiled::{CompiledPolicy, Shared};
 use super::counters::Counters;
 use super::grant::{Grant, PolicyRef};
-use crate::algorithm::{Receipt, Refusal, Rule, Swap};
+use super::request::Costs;
+use crate::algorithm::{Receipt, Refusal, Rule};
 use crate::denied::Denied;
-use crate::key::KeyBuf;
-use crate::name::{Name, NameId};
-use crate::store::{RecordId, Store};
-use crate::sync::Backoff;
+use crate::key::{KeyBuf, Width};
+use crate::list::List;
+use crate::name::Name;
+use crate::store::{PlanRule, Record, RecordId, Store};
+use crate::sync::{Backoff, Direct};
 use std::sync::Arc;
 
 /// The most limits that it takes.
 const MAX_STEPS: usize = 4;
 
-/// Copies of what the bucket's steps hold, which save each check its dependent loads.
+/// Copies of what the bucket's steps hold, which save each check its dependent loads. Each step is a
+/// rate or a window, and its word has the step's own place in the one record.
 #[derive(Clone)]
 pub(crate) struct ShortCut {
-    pub(crate) store: Arc<Store>,
+    store: Arc<Store>,
     shared: Arc<Shared>,
-    /// Each step's rule and first word, and then fillers.
-    steps: [(PlanRule, usize); MAX_STEPS],
+    direct: Direct,
+    /// One for each step, and then fillers.
+    rules: [PlanRule; MAX_STEPS],
     pub(crate) len: usize,
-    holds_permits: bool,
+    /// Whether it is one GCRA limit, whose check is small enough to inline.
+    pub(crate) is_one_rate: bool,
     counters: Option<Arc<Counters>>,
     /// The only limit's name, if a denial by it is all that has to happen.
     denies_as: Option<Name>,
+}
+
+fn is_plain(rule: &Rule) -> bool {
+    matches!(rule, Rule::Gcra(_) | Rule::Window { .. })
 }
 
 impl ShortCut {
     pub(crate) fn of(compiled: &CompiledPolicy) -> Option<Self> {
         let bucket = &compiled.buckets[0];
         let ([lookup], [first, ..]) = (&*bucket.lookups, &*bucket.steps) else { return None };
-        let is_quick = |rule: &Rule| !matches!(rule, Rule::SlidingLog { .. } | Rule::Size { .. });
-        let fits = bucket.steps.len() <= MAX_STEPS
-            && bucket.steps.iter().all(|step| is_quick(&step.rules[0].rule))
-            && lookup.subject.is_some()
+        let mut steps = bucket.steps.iter().enumerate();
+        let fits = steps.all(|(index, step)| {
+            index < MAX_STEPS && step.first == index && is_plain(&step.rules[0].rule)
+        }) && lookup.subject.is_some()
             && !lookup.store.conceals();
         let is_bare = bucket.steps.len() == 1 && bucket.counters.is_none() && !first.shadow;
-        let step = |index: usize| bucket.steps.get(index).unwrap_or(first);
-        fits.then(|| Self {
+        Direct::get().filter(|_| fits).map(|direct| Self {
             store: Arc::clone(&lookup.store),
             shared: Arc::clone(&compiled.shared),
-            steps: std::array::from_fn(|index| (step(index).rules[0].clone(), step(index).first)),
+            direct,
+            rules: std::array::from_fn(|index| {
+                bucket.steps.get(index).unwrap_or(first).rules[0].clone()
+            }),
             len: bucket.steps.len(),
-            holds_permits: bucket.permits != 0,
+            is_one_rate: bucket.steps.len() == 1 && matches!(first.rules[0].rule, Rule::Gcra(_)),
             counters: bucket.counters.clone(),
             denies_as: (is_bare && compiled.spec(&first.limit).lockout.is_none())
                 .then_some(first.name),
         })
     }
 
-    /// Whether it is one GCRA limit, whose check is small enough to inline.
+    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. `find` may miss a key that is stored.
+    /// `otherwise` decides what the short cut leaves.
     #[inline(always)]
-    pub(crate) fn is_one_rate(&self) -> bool {
-        self.len == 1 && matches!(self.steps[0].0.rule, Rule::Gcra(_))
-    }
-
-    /// `N` is its `len`. `otherwise` makes the general check.
-    #[inline(always)]
-    pub(crate) fn check<'a, const N: usize>(
-        &self,
+    #[expect(clippy::needless_range_loop, reason = "the compiler unrolls these")]
+    pub(crate) fn check<'a, 's, const N: usize, const RATE: bool>(
+        &'s self,
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
+        find: impl FnOnce(&'s Store, &KeyBuf) -> Option<Record<'s>>,
         otherwise: impl FnOnce() -> Result<Grant<'a>, Denied>,
     ) -> Result<Grant<'a>, Denied> {
         'short: {
-            let Some(record) = self.store.try_find(&key) else { break 'short };
-            let (rule, first) = &self.steps[0];
-            let Some(word) = record.word(*first).filter(|_| record.is_ordinary() && cost > 0)
-            else {
+            // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
+            // whose quick steps take only words that are in use.
+            let early = (key.width() == Width::Wide).then(|| self.shared.timer.now());
+            let Some(record) = find(&self.store, &key).filter(|_| cost > 0) else { break 'short };
+            let Some(words) = record.ordinary_words().and_then(<[_]>::first_chunk::<N>) else {
                 break 'short;
             };
-            // The clock is read after the word, so that a denial is by no charge from later on.
-            let (word, now) = (word.load(), self.shared.timer.now());
-            let mut swaps = [Swap::default(); N];
-            for (swap, (rule, first)) in swaps.iter_mut().zip(&self.steps).skip(1) {
-                let Some(next) = rule.try_charge(record, *first, now, cost) else { break 'short };
-                *swap = next;
+            let (first, now) =
+                (self.direct.load(&words[0]), early.unwrap_or_else(|| self.shared.timer.now()));
+            let (mut old, mut new) = ([0; N], [0; N]);
+            for index in 0..N {
+                let PlanRule { rule, cap, .. } = &self.rules[index];
+                let word = if index == 0 { first } else { self.direct.load(&words[index]) };
+                let swap = if if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) } {
+                    rule.try_charge(word, || None, *cap, now, cost)
+                } else {
+                    None
+                };
+                let Some(swap) = swap else {
+                    if let (1, Rule::Gcra(gcra), Some(name)) = (N, rule, self.denies_as)
+                        // A denial needs a reading from after the word, or it could be by a later charge.
+ && let now = if early.is_some() { self.shared.timer.now() } else { now }
+ && let Some(wait) = gcra.try_wait(word, now.elapsed, cost)
+                        && record.is_unchanged()
+                        && !crate::events::are_wanted()
+                    {
+                        return Err(Denied::refused(name, gcra.burst(), Refusal::After(wait)));
+                    }
+                    break 'short;
+                };
+                // Both kinds swap the low half, and their receipt is the new word.
+                (old[index], new[index]) = (word as u64, swap.new);
             }
-            let Some(swap) = rule.try_word(word, record, *first, now, cost) else {
-                if let (1, Rule::Gcra(gcra), Some(name)) = (N, &rule.rule, self.denies_as)
-                    && let Some(wait) = gcra.try_wait(word, now.elapsed, cost)
-                    && record.is_unchanged()
-                    && !crate::events::are_wanted()
-                {
-                    return Err(Denied::refused(name, gcra.burst(), Refusal::After(wait)));
-                }
-                break 'short;
-            };
-            swaps[0] = swap;
             if !record.is_unchanged() {
                 break 'short;
             }
-            let (id, receipts) = (self.store.id_of(record), swaps.map(|swap| swap.receipt));
-            for (index, (swap, (_, first))) in swaps.iter().zip(&self.steps).enumerate() {
-                if !record.commit(*first, swap) {
+            let charge =
+                |charged| charge_of(key, self.store.id_of(record), cost, now.elapsed, new, charged);
+            for index in 0..N {
+                if !self.direct.swap_low(&words[index], old[index].into(), new[index]) {
                     if index > 0 {
-                        undo(compiled, charge_of(key, id, cost, now.elapsed, receipts, index));
+                        undo(compiled, charge(index));
                     }
                     Backoff::default().pause();
                     break 'short;
@@ -111,8 +129,8 @@ impl ShortCut {
             if let Some(counters) = &self.counters {
                 counters.admitted();
             }
-            let charge = charge_of(key, id, cost, now.elapsed, receipts, N);
-            return Ok(Grant::new(PolicyRef::Borrowed(compiled), charge, self.holds_permits));
+            let charge = charge_of(key, self.store.id_of(record), cost, now.elapsed, new, N);
+            return Ok(Grant::new(PolicyRef::Borrowed(compiled), charge, false));
         }
         otherwise()
     }
@@ -125,20 +143,19 @@ fn charge_of<const N: usize>(
     record: RecordId,
     cost: u64,
     at: u64,
-    receipts: [Receipt; N],
+    words: [u128; N],
     charged: usize,
 ) -> Charge {
-    let mut charge = Charge::default();
-    (charge.at, charge.charged) = (at, (1 << charged) - 1);
-    if cost != 1 {
-        charge.costs.set(NameId::REQUESTS, cost);
-    }
-    charge.keys.push(Keyed { key: Ok(key), record });
-    receipts.into_iter().for_each(|receipt| charge.receipts.push(receipt));
-    charge
+    Charge::made(
+        Costs::new(cost),
+        List::of([Keyed { key: Ok(key), record }]),
+        List::of(words.map(Receipt)),
+        at,
+        (1 << charged) - 1,
+    )
 }
 
 #[cold]
 fn undo(compiled: &Arc<CompiledPolicy>, charge: Charge) {
-    Grant::new(PolicyRef::Borrowed(compiled), charge, true).refund();
+    Grant::new(PolicyRef::Borrowed(compiled), charge, false).refund();
 }

@@ -14,10 +14,10 @@ impl CompiledPolicy {
     pub(super) fn top_up(&self, charge: &mut Charge, costs: &[(Unit, u64)]) -> Result<u64, Denied> {
         let bucket = &self.buckets[charge.bucket];
         let mut more = Charge::default();
-        more.make_room(bucket, costs.len() + 1);
+        more.make_room(bucket);
         (more.bucket, more.named_plan, more.anchor) =
             (charge.bucket, Some(charge.plan), charge.anchor);
-        more.keys.extend_from_slice(&charge.keys);
+        charge.keys.iter().for_each(|&keyed| more.keys.push(keyed));
         more.costs.set(NameId::REQUESTS, 0);
         costs.iter().for_each(|&(unit, cost)| more.costs.set(unit.0, cost));
 

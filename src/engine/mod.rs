@@ -134,9 +134,10 @@ impl Engine {
     }
 
     fn check_request(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
-        Grant::check(PolicyRef::Guard(self.compiled()), |compiled, charge| {
-            compiled.open(request, charge)
-        })
+        Grant::check(
+            || PolicyRef::Guard(self.compiled()),
+            |compiled, charge| compiled.open(request, charge),
+        )
     }
 
     /// The answer that [`check`](Self::check) would give. It charges and stores nothing.

@@ -4,6 +4,7 @@ use super::Limiter;
 use crate::decide::{Grant, PolicyRef, ShortCut};
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf};
+use crate::store::Store;
 use arrayvec::ArrayVec;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
@@ -17,45 +18,66 @@ impl Limiter {
     /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
     #[inline(always)]
     pub(super) fn check_key(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
-        match (&self.short_cut, key.to_narrow()) {
-            (Some(short_cut), Some(key)) if short_cut.is_one_rate() => {
-                self.by::<1>(short_cut, key, cost)
-            }
-            _ => self.check_any(&key, cost),
+        let Some(narrow) = key.to_narrow() else {
+            return match key.to_text() {
+                Some(text) => self.check_as(move || KeyBuf::new(text), cost),
+                None => self.check_as(move || key.to_buf(), cost),
+            };
+        };
+        let otherwise = || self.check_as(move || narrow.to_buf(), cost);
+        match &self.short_cut {
+            Some(short_cut) if short_cut.is_one_rate => short_cut.check::<1, true>(
+                &self.compiled,
+                narrow.to_buf(),
+                cost,
+                Store::try_find,
+                otherwise,
+            ),
+            _ => otherwise(),
         }
+    }
+
+    /// It is compiled for each form of key, so that the key stays in registers.
+    #[inline]
+    fn check_as(&self, key: impl FnOnce() -> KeyBuf, cost: u64) -> Answer<'_> {
+        match &self.short_cut {
+            Some(short_cut) if short_cut.is_one_rate => {
+                self.unrolled::<1, true>(short_cut, key, cost)
+            }
+            Some(short_cut @ ShortCut { len: 1, .. }) => {
+                self.unrolled::<1, false>(short_cut, key, cost)
+            }
+            Some(short_cut @ ShortCut { len: 2, .. }) => {
+                self.unrolled::<2, false>(short_cut, key, cost)
+            }
+            Some(short_cut @ ShortCut { len: 3, .. }) => {
+                self.unrolled::<3, false>(short_cut, key, cost)
+            }
+            Some(short_cut @ ShortCut { len: 4, .. }) => {
+                self.unrolled::<4, false>(short_cut, key, cost)
+            }
+            _ => self.check_generally(&key(), cost),
+        }
+    }
+
+    #[inline(never)]
+    fn unrolled<const N: usize, const RATE: bool>(
+        &self,
+        short_cut: &ShortCut,
+        key: impl FnOnce() -> KeyBuf,
+        cost: u64,
+    ) -> Answer<'_> {
+        let key = key();
+        let otherwise = || self.check_generally(&key.apart(), cost);
+        short_cut.check::<N, RATE>(&self.compiled, key, cost, Store::search, otherwise)
     }
 
     #[inline]
-    fn check_any(&self, key: &Key<'_>, cost: u64) -> Answer<'_> {
-        match &self.short_cut {
-            Some(short_cut @ ShortCut { len: 1, .. }) => self.unrolled::<1>(short_cut, key, cost),
-            Some(short_cut @ ShortCut { len: 2, .. }) => self.unrolled::<2>(short_cut, key, cost),
-            Some(short_cut @ ShortCut { len: 3, .. }) => self.unrolled::<3>(short_cut, key, cost),
-            Some(short_cut @ ShortCut { len: 4, .. }) => self.unrolled::<4>(short_cut, key, cost),
-            _ => self.check_generally(&key.to_buf(), cost),
-        }
-    }
-
-    #[inline(never)]
-    fn unrolled<const N: usize>(
-        &self,
-        short_cut: &ShortCut,
-        key: &Key<'_>,
-        cost: u64,
-    ) -> Answer<'_> {
-        self.by::<N>(short_cut, key.to_buf(), cost)
-    }
-
-    #[inline(always)]
-    fn by<const N: usize>(&self, short_cut: &ShortCut, key: KeyBuf, cost: u64) -> Answer<'_> {
-        short_cut.check::<N>(&self.compiled, key, cost, || self.check_generally(&key.apart(), cost))
-    }
-
-    #[inline(never)]
     fn check_generally(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
-        Grant::check(PolicyRef::Borrowed(&self.compiled), |compiled, charge| {
-            compiled.open_key(key, cost, charge)
-        })
+        Grant::check(
+            || PolicyRef::Borrowed(&self.compiled),
+            |compiled, charge| compiled.open_key(key, cost, charge),
+        )
     }
 
     #[inline]

@@ -24,7 +24,7 @@ fn limiter(limits: &[Limit], max_keys: usize) -> (Limiter, ManualClock) {
 fn admits_generally(limiter: &Limiter, key: u64) -> bool {
     let open =
         |compiled: &CompiledPolicy, charge: &mut _| compiled.open_key(&KeyBuf::new(key), 1, charge);
-    Grant::check(PolicyRef::Borrowed(&limiter.compiled), open).is_ok()
+    Grant::check(|| PolicyRef::Borrowed(&limiter.compiled), open).is_ok()
 }
 
 fn used(limiter: &Limiter, key: u64) -> Vec<u64> {

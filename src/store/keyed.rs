@@ -31,7 +31,7 @@ pub(crate) struct Store {
     pub(super) columns: Box<[Column]>,
     /// For each column, the keys that have an override or a pause. Made for the first of them.
     pub(super) exceptions: Box<[OnceLock<Box<Store>>]>,
-    pub(super) rings: Rings,
+    pub(crate) rings: Rings,
     pub(super) max_keys: usize,
     pub(super) census: CachePadded<Census>,
 }
@@ -97,7 +97,7 @@ impl Store {
     ) -> Self {
         // Not from `sync`: a static cannot hold a loom atomic. It orders nothing.
         static SERIALS: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
-        Word::detect();
+        crate::sync::detect();
         let mut words = 0;
         let column = |format: Format| {
             let first = words;
@@ -188,6 +188,16 @@ impl Store {
         match key.width() {
             Width::Narrow => self.narrow.try_find(key),
             Width::Wide => self.wide.try_find(key),
+            Width::Nothing => Some(self.keyless.record()),
+        }
+    }
+
+    /// Like `find`, but inlined, and it misses a key that is being moved or reclaimed.
+    #[inline(always)]
+    pub(crate) fn search(&self, key: &KeyBuf) -> Option<Record<'_>> {
+        match key.width() {
+            Width::Narrow => self.narrow.search(key),
+            Width::Wide => self.wide.search(key),
             Width::Nothing => Some(self.keyless.record()),
         }
     }

@@ -1,16 +1,17 @@
 //! A lock-free sliding log: a record's word names a ring, and the ring holds the entries.
 //!
-//! A request is admitted by the one swap that fills the slot at the tail. The extent follows, and
-//! whoever finds it behind moves it on, dropping what had expired by the new entry's time.
+//! A request is admitted by the one swap that fills the slot at the tail. The extent follows:
+//! whoever next finds it behind moves it on, dropping what had expired by the new entry's time.
 //!
 //! A ring that is nearly full is sealed at the tail, copied to one of the right size and replaced
 //! in the record. Whoever needs a sealed ring copies it too, and the first copy wins.
 
-use super::record::Record;
+use super::record::{Pending, Record};
 use super::ring::{Extent, Ring, RingId, Rings, Slot};
 use super::stop::{Gone, Stop};
 use crate::algorithm::sliding_log::{Entry, View};
 use crate::algorithm::{MAX_MARK, Receipt, Refusal};
+use crate::bounds::MAX_LOG;
 use crate::status::Gauge;
 use std::cell::Cell;
 
@@ -102,35 +103,48 @@ impl Look<'_> {
 }
 
 impl<'a> Log<'a> {
+    #[inline(always)]
     fn look(self) -> Result<Look<'a>, Gone> {
-        loop {
+        'look: loop {
             let handle = Handle(self.record.load(0)?);
             let Some(ring) = handle.ring().map(|id| self.rings.get(id)) else {
                 return Ok(Look { handle, ring: None, extent: Extent::default(), newest: 0 });
             };
-            let extent = ring.extent();
+            let mut extent = ring.extent();
             // The extent is this log's only if the record held the ring on both sides of reading it.
             if !Handle(self.record.load(0)?).has_ring_of(handle) {
                 continue;
             }
-            let tail = ring.slot(extent.tail);
-            let is_free = tail.position == extent.tail.wrapping_sub(ring.capacity());
-            if is_free || tail == Slot::blank(extent.tail) {
-                let newest = extent
+            let (mut tail, mut newest) = (ring.slot(extent.tail), None);
+            while tail.position == extent.tail && tail != Slot::blank(extent.tail) {
+                let Some(extended) = self.extend(ring, extent, tail.entry) else { continue 'look };
+                (extent, newest) = (extended, Some(tail.entry.at));
+                tail = ring.slot(extent.tail);
+            }
+            let last = || {
+                extent
                     .positions()
                     .next_back()
-                    .map_or(Some(0), |last| Some(ring.get(last)?.entry.at));
-                if let Some(newest) = newest {
-                    return Ok(Look { handle, ring: Some((ring, tail)), extent, newest });
-                }
-            } else if tail.position == extent.tail {
-                self.extend(ring, extent, tail.entry);
+                    .map_or(Some(0), |last| Some(ring.get(last)?.entry.at))
+            };
+            let is_free = tail.position == extent.tail.wrapping_sub(ring.capacity());
+            if let Some(newest) =
+                newest.or_else(last).filter(|_| is_free || tail.position == extent.tail)
+            {
+                return Ok(Look { handle, ring: Some((ring, tail)), extent, newest });
             }
         }
     }
 
+    /// `look`, for the many callers that are not the quick step.
+    #[inline(never)]
+    fn look_apart(self) -> Result<Look<'a>, Gone> {
+        self.look()
+    }
+
     /// Moves the extent over `added`, the entry at its tail, unless another thread does.
-    fn extend(self, ring: Ring<'_>, extent: Extent, added: Entry) -> Option<()> {
+    #[inline(always)]
+    fn extend(self, ring: Ring<'_>, extent: Extent, added: Entry) -> Option<Extent> {
         let mut next = Extent {
             tail: extent.tail.wrapping_add(1),
             sum: extent.sum + u64::from(added.units),
@@ -140,13 +154,37 @@ impl<'a> Log<'a> {
             next.sum -= u64::from(ring.freeze(next.head)?.units);
             next.head = next.head.wrapping_add(1);
         }
-        ring.set_extent(extent, next).then_some(())
+        ring.set_extent(extent, next).then_some(next)
+    }
+
+    /// The swap that appends `cost`, if the ring is open and has room.
+    #[inline(always)]
+    fn append(self, look: &Look<'a>, now: u64, cost: u64) -> Option<Pending<'a>> {
+        let (ring, tail) = look.ring.filter(|_| !look.is_sealed())?;
+        let entry =
+            Entry { at: now.max(look.newest), units: u32::try_from(cost).unwrap_or(u32::MAX) };
+        // One slot always stays free, for the seal.
+        let has_room = look.extent.len() + 1 < ring.capacity()
+            || ring.slot(look.extent.head).entry.has_expired(self.window, entry.at);
+        let receipt = Receipt(look.handle.tag() << 64 | u128::from(entry.at));
+        has_room.then(|| {
+            ring.pending(tail, Slot { entry, position: look.extent.tail, frozen: false }, receipt)
+        })
+    }
+
+    /// The quick step: `cost` fits under `cap` even if nothing more has expired. An unlimited log,
+    /// whose cap is above any other's, keeps no entries.
+    #[inline(always)]
+    pub(super) fn try_append(self, cap: u64, now: u64, cost: u64) -> Option<Pending<'a>> {
+        let look = self.look().ok()?;
+        (cap <= MAX_LOG && look.extent.sum <= cap.checked_sub(cost)?).then_some(())?;
+        self.append(&look, now, cost)
     }
 
     /// Runs `read` until it has seen the log whole.
     fn read<T>(self, read: impl Fn(&Look<'a>, &Cell<bool>) -> T) -> Result<(Look<'a>, T), Gone> {
         loop {
-            let (look, moved) = (self.look()?, Cell::new(false));
+            let (look, moved) = (self.look_apart()?, Cell::new(false));
             let answer = read(&look, &moved);
             if !moved.get() {
                 return Ok((look, answer));
@@ -175,11 +213,6 @@ impl<'a> Log<'a> {
         Ok(self.measure(max, now)?.1)
     }
 
-    /// At least the units in use, for less work than `gauge`.
-    pub(super) fn at_most(self) -> Result<u64, Gone> {
-        Ok(self.look()?.extent.sum)
-    }
-
     /// Oldest first, the refunded and the expired among them.
     #[cfg(feature = "snapshot")]
     pub(super) fn entries(self) -> Result<Vec<Entry>, Gone> {
@@ -192,22 +225,10 @@ impl<'a> Log<'a> {
             let (look, verdict) =
                 self.verdict(max.unwrap_or(u64::MAX), now, max.map_or(0, |_| cost))?;
             verdict?;
-            let entry =
-                Entry { at: now.max(look.newest), units: u32::try_from(cost).unwrap_or(u32::MAX) };
-            // One slot always stays free, for the seal.
-            let has_room = |ring: Ring<'_>| {
-                let frees_one =
-                    || ring.slot(look.extent.head).entry.has_expired(self.window, entry.at);
-                look.extent.len() + 1 < ring.capacity() || frees_one()
-            };
-            match look.ring {
-                Some((ring, tail)) if !look.is_sealed() && has_room(ring) => {
-                    if ring.swap(tail, Slot { entry, position: look.extent.tail, frozen: false }) {
-                        self.extend(ring, look.extent, entry);
-                        return Ok(Receipt(look.handle.tag() << 64 | u128::from(entry.at)));
-                    }
-                }
-                _ => self.replace_ring(&look)?,
+            match self.append(&look, now, cost) {
+                Some(pending) if pending.commit(None) => return Ok(pending.receipt),
+                Some(_) => {}
+                None => self.replace_ring(&look)?,
             }
         }
     }
@@ -332,7 +353,7 @@ impl<'a> Log<'a> {
     /// Lets go of the ring, whatever it holds, and makes the word `blank(word)`.
     pub(super) fn clear(self, blank: impl Fn(u128) -> u128) -> Result<(), Gone> {
         loop {
-            let look = self.look()?;
+            let look = self.look_apart()?;
             if look.seal() && self.record.swap(0, look.handle.0, blank(look.handle.0)) {
                 look.ring.into_iter().for_each(|(ring, _)| self.rings.give_back(ring));
                 return Ok(());

@@ -13,6 +13,7 @@ mod index;
 mod insert;
 mod keyed;
 mod log;
+mod quick;
 mod record;
 #[allow(unsafe_code)]
 mod ring;
@@ -27,6 +28,7 @@ mod table;
 pub(crate) use column::{Column, Format};
 pub(crate) use exceptions::Exceptions;
 pub(crate) use keyed::{Cursor, MAX_WORDS, RecordId, Store};
+pub(crate) use quick::{Batch, PlanRule};
 pub(crate) use record::Record;
 #[cfg(feature = "snapshot")]
 pub(crate) use saved::{Restoring, Saved, SavedWindow};

@@ -6,10 +6,10 @@
 //! A swap either lands before the bump, and the reclaimer finds the word in use and gives up, or
 //! it fails. A thread that finds the header dying revives it, so nobody waits for a reclaimer.
 
-use super::arena::Place;
+use super::arena::{Place, prefetch};
 use super::stop::Gone;
-use crate::algorithm::Swap;
-use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Word};
+use crate::algorithm::{Receipt, Swap};
+use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Direct, Word};
 
 /// From the low end: the key's form, three flags, how often the last of them was set, and how many
 /// keys the record has had.
@@ -101,20 +101,29 @@ impl<'a> Record<'a> {
 
     /// Whether it is a stored key's, and that key follows its plan.
     #[inline(always)]
-    pub(crate) fn is_ordinary(self) -> bool {
+    pub(super) fn is_ordinary(self) -> bool {
         self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
+    }
+
+    /// The words of a record that `is_ordinary`. What is loaded from them is the key's only if the
+    /// record `is_unchanged` afterwards.
+    #[inline(always)]
+    pub(crate) fn ordinary_words(self) -> Option<&'a [Word]> {
+        self.is_ordinary().then_some(self.words)
+    }
+
+    /// Starts loading the words up to `last`, which may lie a few cache lines past the key.
+    #[inline(always)]
+    pub(crate) fn prefetch(self, last: usize) {
+        for word in [last / 2, last] {
+            prefetch(self.words.as_ptr().wrapping_add(word));
+        }
     }
 
     /// The same record, with its words counted from `first`.
     #[inline(always)]
     pub(super) fn starting_at(self, first: usize) -> Self {
         Self { words: self.words.get(first..).unwrap_or_default(), ..self }
-    }
-
-    /// A word, which is another key's unless the record `is_unchanged` after it is loaded.
-    #[inline(always)]
-    pub(crate) fn word(self, index: usize) -> Option<&'a Word> {
-        self.words.get(index)
     }
 
     /// Whether the words that were read before this call are the key's, and may be swapped.
@@ -204,12 +213,32 @@ impl<'a> Record<'a> {
         self.try_update(index, |word| Ok((step(word), ())))
     }
 
-    /// Commits a charge of the limit whose words begin at `first`, unless another thread came between.
+    /// A charge of the limit whose words begin at `first`, ready to commit.
     #[inline(always)]
-    pub(crate) fn commit(self, first: usize, swap: &Swap) -> bool {
-        self.word(first + swap.side).is_some_and(|word| match swap.is_low {
-            true => word.swap_low(swap.old, swap.new),
-            false => word.swap(swap.old, swap.new),
-        })
+    pub(crate) fn pending(self, first: usize, swap: Swap) -> Option<Pending<'a>> {
+        let Swap { side, old, new, is_low, receipt } = swap;
+        Some(Pending { word: self.words.get(first + side)?, old, new, is_low, receipt })
+    }
+}
+
+/// A swap that is worked out, and yet to be made.
+#[derive(Clone, Copy)]
+pub(crate) struct Pending<'a> {
+    pub(super) word: &'a Word,
+    pub(super) old: u128,
+    pub(super) new: u128,
+    pub(super) is_low: bool,
+    pub(crate) receipt: Receipt,
+}
+
+impl Pending<'_> {
+    /// Says no if another thread came between.
+    #[inline(always)]
+    pub(crate) fn commit(&self, direct: Option<Direct>) -> bool {
+        match direct {
+            Some(direct) if self.is_low => direct.swap_low(self.word, self.old, self.new),
+            Some(direct) => direct.swap(self.word, self.old, self.new),
+            None => self.word.swap(self.old, self.new),
+        }
     }
 }

@@ -4,7 +4,9 @@
 //! next too. So a thread that slept can always tell that a slot is no longer the one it wanted.
 
 use super::arena::{Arena, FreeList, Place};
+use super::record::Pending;
 use super::stop::Full;
+use crate::algorithm::Receipt;
 use crate::algorithm::sliding_log::Entry;
 use crate::bounds::MAX_TIME;
 use crate::sync::{AtomicU64, Word};
@@ -109,39 +111,58 @@ pub(super) struct Ring<'a> {
     slots: &'a [Word],
 }
 
-impl Ring<'_> {
+impl<'a> Ring<'a> {
+    #[inline]
     pub(super) fn capacity(self) -> u32 {
         self.slots.len() as u32
     }
 
-    fn word_at(&self, position: u32) -> &Word {
+    #[inline]
+    fn word_at(&self, position: u32) -> &'a Word {
         &self.slots[position as usize & (self.slots.len() - 1)]
     }
 
+    #[inline]
     pub(super) fn extent(self) -> Extent {
         // Slots that are read after it are at least as new.
         Extent::of(self.head.extent.load())
     }
 
+    #[inline]
     pub(super) fn set_extent(self, old: Extent, new: Extent) -> bool {
         self.head.extent.swap(old.word(), new.word())
     }
 
     /// Whatever is in the slot of `position` now.
+    #[inline]
     pub(super) fn slot(self, position: u32) -> Slot {
         Slot::of(self.word_at(position).load())
     }
 
     /// The slot of `position`, unless the ring has moved past it.
+    #[inline]
     pub(super) fn get(self, position: u32) -> Option<Slot> {
         Some(self.slot(position)).filter(|slot| slot.position == position)
     }
 
+    #[inline]
+    pub(super) fn pending(self, old: Slot, new: Slot, receipt: Receipt) -> Pending<'a> {
+        Pending {
+            word: self.word_at(new.position),
+            old: old.word(),
+            new: new.word(),
+            is_low: false,
+            receipt,
+        }
+    }
+
+    #[inline]
     pub(super) fn swap(self, old: Slot, new: Slot) -> bool {
         self.word_at(new.position).swap(old.word(), new.word())
     }
 
     /// Fixes the units of the entry at `position` for good, and returns it.
+    #[inline]
     pub(super) fn freeze(self, position: u32) -> Option<Entry> {
         loop {
             let slot = self.get(position)?;
@@ -201,6 +222,7 @@ impl Rings {
         self.arena.reserve(ring_bytes(MIN_CLASS), logs)
     }
 
+    #[inline]
     pub(super) fn get(&self, id: RingId) -> Ring<'_> {
         // SAFETY: ids come only from `take`, which has filled a head and 2^class slots there, and
         // travel by Release and Acquire. All are atomics that live as long as the arena.

@@ -158,7 +158,7 @@ impl<'a> State<'a> {
                 }
                 _ => {
                     let swap = self.step_word(bound, now, cost)?;
-                    record.commit(0, &swap).then_some(swap.receipt)
+                    record.swap(0, swap.old, swap.new).then_some(swap.receipt)
                 }
             };
             match committed {
@@ -252,12 +252,6 @@ impl<'a> State<'a> {
             Rule::Interval { every } => interval::gauge(record.load(0)?, every, now.elapsed),
             Rule::Size { .. } => return Ok(None),
         }))
-    }
-
-    /// Whether usage may be above `cap`. Only a log, which has no quick step, says no.
-    pub(crate) fn may_exceed(&self, cap: u64) -> bool {
-        let Rule::SlidingLog { window, .. } = *self.rule else { return true };
-        self.log(window).at_most().is_ok_and(|used| used > cap)
     }
 
     /// Records how many alert thresholds the usage has passed, as `passed` counts them, and returns

@@ -3,7 +3,7 @@
 //! A record is a header, `KEY` words of key and then the state, so a key and a limit or two share
 //! a cache line.
 
-use super::arena::{Arena, FreeList, Place};
+use super::arena::{Arena, FreeList, Place, prefetch};
 use super::hash::{Hash, Hasher};
 use super::index::Index;
 use super::record::{Header, Record};
@@ -122,6 +122,16 @@ impl<const KEY: usize> Table<KEY> {
     pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
         let hash = self.hash(key);
         self.matching(self.index.shard(hash)?.guess(hash)?, key, |header| header)
+    }
+
+    #[inline(always)]
+    pub(super) fn search(&self, key: &KeyBuf) -> Option<Record<'_>> {
+        let hash = self.hash(key);
+        self.index.shard(hash)?.search(
+            hash,
+            #[inline(always)]
+            |entry| self.matching(entry.place, key, |header| header),
+        )
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
@@ -323,16 +333,4 @@ impl<const KEY: usize> Table<KEY> {
         let is_voided = void(Record { found: dying, ..record });
         change(dying, if is_voided { live.dead() } else { live }) && is_voided
     }
-}
-
-#[inline(always)]
-fn prefetch<T>(target: &T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has the instruction, and it only hints at a valid address.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(target).cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = target;
 }

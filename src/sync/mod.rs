@@ -28,6 +28,7 @@ pub(crate) use modelled::*;
 #[allow(unused_attributes, reason = "the first path counts")]
 mod processor;
 mod word;
+pub(crate) use processor::{Direct, detect};
 pub(crate) use word::Word;
 
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};

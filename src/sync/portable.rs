@@ -1,28 +1,41 @@
 //! Stands in for `x86_64.rs` on other processors, and for tools that cannot see into assembly:
 //! loom, Miri, the stepping tests, and sanitizers, which get it by `--cfg ratewell_portable`.
 
-use super::AtomicU128;
+use super::{Acquire, AtomicU128, SeqCst};
 
-pub(super) fn detect() {}
+pub(crate) fn detect() {}
 
+/// `Word` names the partners of its orderings.
 #[derive(Clone, Copy)]
-pub(super) enum Processor {}
+pub(crate) struct Direct(());
 
-impl Processor {
+impl Direct {
     #[inline]
-    pub(super) fn get() -> Option<Self> {
-        None
+    pub(crate) fn get() -> Option<Self> {
+        Some(Self(()))
     }
 
-    pub(super) fn load(self, _: &AtomicU128) -> u128 {
-        match self {}
+    #[inline]
+    pub(crate) fn load(self, word: &impl AsRef<AtomicU128>) -> u128 {
+        word.as_ref().load(Acquire)
     }
 
-    pub(super) fn swap(self, _: &AtomicU128, _: u128, _: u128) -> bool {
-        match self {}
+    #[inline]
+    pub(crate) fn swap(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
+        word.as_ref().compare_exchange(old, new, SeqCst, Acquire).is_ok()
     }
 
-    pub(super) fn swap_low(self, _: &AtomicU128, _: u64, _: u64) -> bool {
-        match self {}
+    /// It ignores the high half just as the instruction does, so that loom checks the same protocol.
+    #[inline]
+    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
+        let mut old = new >> 64 << 64 | u128::from(old as u64);
+        loop {
+            let new = old >> 64 << 64 | u128::from(new as u64);
+            match word.as_ref().compare_exchange(old, new, SeqCst, Acquire) {
+                Ok(_) => return true,
+                Err(found) if found as u64 == old as u64 => old = found,
+                Err(_) => return false,
+            }
+        }
     }
 }

@@ -11,7 +11,8 @@ use std::sync::Once;
 /// It publishes nothing, and either kind of instruction is right beside the other.
 static IS_SUPPORTED: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn detect() {
+/// Until this has run, there is no `Direct`.
+pub(crate) fn detect() {
     // On a virtual machine `cpuid` traps to the host.
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
@@ -29,25 +30,25 @@ pub(super) fn detect() {
 
 /// Proof that `detect` found the instructions.
 #[derive(Clone, Copy)]
-pub(super) struct Processor(());
+pub(crate) struct Direct(());
 
-impl Processor {
+impl Direct {
     #[inline(always)]
-    pub(super) fn get() -> Option<Self> {
+    pub(crate) fn get() -> Option<Self> {
         IS_SUPPORTED.load(Relaxed).then_some(Self(()))
     }
 
     #[inline(always)]
-    pub(super) fn load(self, word: &AtomicU128) -> u128 {
+    pub(crate) fn load(self, word: &impl AsRef<AtomicU128>) -> u128 {
         let (low, high): (u64, u64);
-        // SAFETY: the word is valid and aligned, and a `Processor` loads it atomically. Every x86
+        // SAFETY: the word is valid and aligned, and a `Direct` loads it atomically. Every x86
         // load acquires, and the compiler moves no access across the block.
         unsafe {
             asm!(
                 "vmovdqa {both}, [{word}]",
                 "vmovq {low}, {both}",
                 "vpextrq {high}, {both}, 1",
-                word = in(reg) word.as_ptr(),
+                word = in(reg) word.as_ref().as_ptr(),
                 both = out(xmm_reg) _,
                 low = lateout(reg) low,
                 high = lateout(reg) high,
@@ -58,8 +59,8 @@ impl Processor {
     }
 
     #[inline(always)]
-    pub(super) fn swap(self, word: &AtomicU128, old: u128, new: u128) -> bool {
-        // SAFETY: the word is valid and aligned to 16, and a `Processor` has the instruction. It is
+    pub(crate) fn swap(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
+        // SAFETY: the word is valid and aligned to 16, and a `Direct` has the instruction. It is
         // a full barrier. The compiler reserves rbx, so the block puts it back.
         unsafe {
             asm!(
@@ -67,7 +68,7 @@ impl Processor {
                 "lock cmpxchg16b [rdi]",
                 "mov rbx, rsi",
                 "jne {lost}",
-                in("rdi") word.as_ptr(),
+                in("rdi") word.as_ref().as_ptr(),
                 in("rsi") new as u64,
                 in("rcx") (new >> 64) as u64,
                 in("rax") old as u64,
@@ -82,17 +83,18 @@ impl Processor {
         true
     }
 
+    /// `swap` of the low halves. It neither compares nor writes the high half.
     #[inline(always)]
-    pub(super) fn swap_low(self, word: &AtomicU128, old: u64, new: u64) -> bool {
+    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
         // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
         // to each other whatever their widths, and each is a full barrier.
         unsafe {
             asm!(
                 "lock cmpxchg [{word}], {new}",
                 "jne {lost}",
-                word = in(reg) word.as_ptr(),
-                new = in(reg) new,
-                in("rax") old,
+                word = in(reg) word.as_ref().as_ptr(),
+                new = in(reg) new as u64,
+                in("rax") old as u64,
                 lateout("rax") _,
                 lost = label { return false },
                 options(nostack),

@@ -4,7 +4,7 @@ use crate::algorithm::count::Count;
 use crate::algorithm::gcra::Gcra;
 use crate::algorithm::window::{self, Schedule, Tally};
 use crate::algorithm::{Receipt, Refusal, Rule, first_request, interval, sliding_counter};
-use crate::bounds::{MAX_COUNT, UNLIMITED};
+use crate::bounds::UNLIMITED;
 use crate::limit::Period;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -95,7 +95,7 @@ proptest! {
                 let max = match odd { 4 => 0, 5 => UNLIMITED, 6 => 3, _ if kind > 4 => 40, _ => 12 };
                 let rule = &rules(max)[kind];
                 let full = charge(rule, words, now, cost);
-                if let Some(swap) = rule.try_charge(words[0], || Some(words[1]), max.min(MAX_COUNT), now, cost) {
+                if let Some(swap) = rule.try_charge(words[0], || Some(words[1]), max.min(window::MAX_PLAIN_COUNT), now, cost) {
                     prop_assert_eq!(swap.old, words[swap.side]);
                     prop_assert!(!swap.is_low || swap.old >> 64 == swap.new >> 64);
                     let mut after = words;
