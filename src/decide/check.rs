@@ -4,7 +4,7 @@
 //! is worked out afresh, and if its limit is full by then, the swaps before it are undone.
 
 use super::charge::{Charge, Keyed, bits};
-use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
+use super::compiled::{CompiledBucket, CompiledPolicy, Lookup};
 use super::in_force::InForce;
 use super::request::Costs;
 use super::signal::Change;
@@ -253,6 +253,8 @@ impl<'a> Attempt<'a> {
                 return Err(Halt::Denied(Denied::because(Reason::SubjectMissing(subject.text()))));
             }
         };
+        let cost =
+            if self.mode.oversized >> index & 1 == 1 { u64::MAX } else { charge.cost_of(step) };
         let tested = compiled.in_force(
             &step.limit,
             compiled.account(charge),

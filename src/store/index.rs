@@ -8,7 +8,7 @@ use super::hash::Hash;
 use super::shard::{Entry, Locked, MAX_LEN, Shard, Span};
 use super::stop::Full;
 use crate::sync::{Acquire, AtomicPtr, AtomicUsize, Mutex, Relaxed, Release};
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 use std::ptr::{self, NonNull};
 
 /// Far more shards than an arena has records for, so that only colliding hashes could get here.
@@ -23,6 +23,12 @@ pub(super) struct Index {
     growing: Mutex<()>,
     shards: Arena,
     directories: Arena,
+}
+
+/// The keys of the records in an index. It is only given places of a shard that is locked.
+pub(super) trait Keys {
+    fn prefetch_at(&self, place: Place);
+    fn hash_at(&self, place: Place) -> Hash;
 }
 
 fn directory_bytes(depth: u32) -> usize {
@@ -96,13 +102,8 @@ impl Index {
         }
     }
 
-    /// Locks the shard that holds `hash`, with room for one more key. `hash_of` is only given
-    /// places that are in that shard.
-    pub(super) fn lock_with_room(
-        &self,
-        hash: Hash,
-        hash_of: impl Fn(Place) -> Hash,
-    ) -> Result<Locked<'_>, Full> {
+    /// Locks the shard that holds `hash`, with room for one more key.
+    pub(super) fn lock_with_room(&self, hash: Hash, keys: &impl Keys) -> Result<Locked<'_>, Full> {
         loop {
             let Some(mut locked) = self.lock(hash) else {
                 self.start()?;
@@ -111,7 +112,7 @@ impl Index {
             if !locked.is_full() {
                 return Ok(locked);
             }
-            self.split(&mut locked, &hash_of)?;
+            self.split(&mut locked, keys)?;
         }
     }
 
@@ -136,13 +137,15 @@ impl Index {
     }
 
     #[cold]
-    fn split(&self, locked: &mut Locked<'_>, hash_of: impl Fn(Place) -> Hash) -> Result<(), Full> {
+    fn split(&self, locked: &mut Locked<'_>, keys: &impl Keys) -> Result<(), Full> {
         let (lower, upper) = locked.shard.span().halves();
         if upper.depth() > MAX_DEPTH {
             return Err(Full);
         }
-        let entries: SmallVec<[(Hash, Entry); MAX_LEN]> =
-            locked.entries().map(|entry| (hash_of(entry.place), entry)).collect();
+        // The records lie all over the table, so their loads had better overlap.
+        locked.entries().for_each(|entry| keys.prefetch_at(entry.place));
+        let mut entries = ArrayVec::<(Hash, Entry), MAX_LEN>::new();
+        locked.entries().for_each(|entry| entries.push((keys.hash_at(entry.place), entry)));
         let leaving = || entries.iter().filter(|(hash, _)| upper.holds(*hash));
 
         let sibling = self.new_shard(upper)?;

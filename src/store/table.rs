@@ -5,7 +5,7 @@
 
 use super::arena::{Arena, FreeList, Place, prefetch};
 use super::hash::{Hash, Hasher};
-use super::index::Index;
+use super::index::{Index, Keys};
 use super::record::{Header, Record};
 use super::shard::Locked;
 use super::stop::{Full, Stop};
@@ -213,9 +213,7 @@ impl<const KEY: usize> Table<KEY> {
 
     /// The key's shard, locked and with room for it, and its record if it has one.
     fn lock(&self, key: &KeyBuf, hash: Hash) -> Result<(Locked<'_>, Option<Record<'_>>), Full> {
-        // The lock keeps the shard's records alive, so there is always a key to hash.
-        let hash_of = |place| self.entry(place).map_or(hash, |(key, _)| self.hash(&key));
-        let locked = self.index.lock_with_room(hash, hash_of)?;
+        let locked = self.index.lock_with_room(hash, self)?;
         let stored =
             locked.shard.search(hash, |entry| self.matching(entry.place, key, Header::revived));
         Ok((locked, stored))
@@ -332,5 +330,19 @@ impl<const KEY: usize> Table<KEY> {
         }
         let is_voided = void(Record { found: dying, ..record });
         change(dying, if is_voided { live.dead() } else { live }) && is_voided
+    }
+}
+
+impl<const KEY: usize> Keys for Table<KEY> {
+    fn prefetch_at(&self, place: Place) {
+        prefetch(self.at(place).0);
+    }
+
+    fn hash_at(&self, place: Place) -> Hash {
+        // Relaxed, both: the shard's lock has published the record, and keeps it alive.
+        let head = self.at(place).0;
+        let words =
+            std::array::from_fn(|index| head.key.get(index).map_or(0, |word| word.load(Relaxed)));
+        self.hash(&KeyBuf::from_words(Header(head.header.load(Relaxed)).form(), words))
     }
 }

@@ -70,7 +70,7 @@ fn it_waits_for_the_next_window_or_for_the_pool_to_lapse() {
 #[test]
 fn a_refund_goes_to_the_sustained_count_first() {
     let (words, receipt) =
-        charged([Tally { tag: 99_999, ..Tally::default() }.word(); 2], 1_000, 17);
+        charged([Tally { tag: 59_999, ..Tally::default() }.word(); 2], 1_000, 17);
     assert_eq!(Tally::of(receipt.0).tag, Tally::of(words[0]).tag);
     let refunded =
         |units| [window::refund(words[0], receipt, units), refund_pool(words[1], receipt, units)];

@@ -27,7 +27,7 @@ fn every_field_has_its_own_bits() {
         Tally { era: Now::ERAS - 1, ..none },
         Tally { end, ..none },
         Tally { mark: MAX_MARK, ..none },
-        Tally { tag: (1 << 17) - 1, ..none },
+        Tally { tag: (1 << 16) - 1, ..none },
     ] {
         assert_eq!(Tally::of(tally.word()), tally);
     }
