@@ -193,14 +193,14 @@ impl CompiledPolicy {
     }
 
     /// `open`, for a limiter's request.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
         let bucket = &self.buckets[0];
         charge.make_room(bucket);
         charge.costs.requests = cost;
         for lookup in &bucket.lookups {
             match lookup.subject {
-                Some(_) if !lookup.store.conceals() => charge.push_key(Ok(key.apart())),
+                _ if lookup.plain_subject.is_some() => charge.push_key(Ok(key.apart())),
                 subject => {
                     charge.push_key(Ok(subject.map_or(KeyBuf::NOTHING, |_| key.concealed())))
                 }

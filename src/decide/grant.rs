@@ -1,7 +1,6 @@
 //! An admitted request.
 
 use super::charge::{Charge, bits};
-use super::check::Mode;
 use super::compiled::CompiledPolicy;
 use super::refund::Settlement;
 use super::request::Unit;
@@ -82,7 +81,10 @@ impl<'a> Grant<'a> {
         policy: impl FnOnce() -> PolicyRef<'a>,
         open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> Result<Self, Denied> {
-        in_place(|slot| Self::check_in(slot, policy, open))
+        in_place(
+            #[inline(always)]
+            move |slot| Self::check_in(slot, policy, open),
+        )
     }
 
     #[inline(always)]
@@ -95,8 +97,13 @@ impl<'a> Grant<'a> {
         let Ok(grant) = answer else { unreachable!("it was just written") };
         let (compiled, charge) = (&**grant.policy.get(), &mut *grant.charge);
         open(compiled, charge);
-        match compiled.check(charge, Mode::default()) {
-            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {}
+        match compiled.check_plainly(charge) {
+            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {
+                let bucket = &compiled.buckets[charge.bucket];
+                grant.needs_clean_up = matches!(*grant.policy, PolicyRef::Guard(_))
+                    || bucket.is_large
+                    || bucket.permits != 0;
+            }
             // Nothing would drop the slot if an alert panicked.
             Ok(alerting) => {
                 *answer = Ok(Self::admitted(

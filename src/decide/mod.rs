@@ -6,6 +6,7 @@
 
 mod admin;
 mod alert;
+mod attempt;
 mod charge;
 mod check;
 mod compile;
@@ -23,8 +24,8 @@ mod top_up;
 mod verdict;
 
 pub use alert::Alert;
+pub(crate) use attempt::Mode;
 pub(crate) use charge::{Charge, bits};
-pub(crate) use check::Mode;
 #[cfg(feature = "snapshot")]
 pub(crate) use compiled::Location;
 pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};

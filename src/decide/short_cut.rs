@@ -13,7 +13,7 @@ use crate::denied::Denied;
 use crate::key::{KeyBuf, Width};
 use crate::list::List;
 use crate::name::Name;
-use crate::store::{PlanRule, Record, RecordId, Store};
+use crate::store::{PlanRule, RecordId, Store};
 use crate::sync::{Backoff, Direct};
 use std::sync::Arc;
 
@@ -66,23 +66,23 @@ impl ShortCut {
         })
     }
 
-    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. `find` may miss a key that is stored.
-    /// `otherwise` decides what the short cut leaves.
+    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. If it `GUESSES`, it looks for the key only
+    /// where that nearly always is. `otherwise` decides what the short cut leaves.
     #[inline(always)]
     #[expect(clippy::needless_range_loop, reason = "the compiler unrolls these")]
-    pub(crate) fn check<'a, 's, const N: usize, const RATE: bool>(
-        &'s self,
+    pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
+        &self,
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
-        find: impl FnOnce(&'s Store, &KeyBuf) -> Option<Record<'s>>,
         otherwise: impl FnOnce() -> Result<Grant<'a>, Denied>,
     ) -> Result<Grant<'a>, Denied> {
         'short: {
             // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
             // whose quick steps take only words that are in use.
             let early = (key.width() == Width::Wide).then(|| self.shared.timer.now());
-            let Some(record) = find(&self.store, &key).filter(|_| cost > 0) else { break 'short };
+            let record = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) };
+            let Some(record) = record.filter(|_| cost > 0) else { break 'short };
             let Some(words) = record.ordinary_words().and_then(<[_]>::first_chunk::<N>) else {
                 break 'short;
             };

@@ -1,7 +1,7 @@
 //! Charging more to a live grant: another check, whose charges join the grant's.
 
+use super::attempt::Mode;
 use super::charge::{Charge, Part, TopUps, bits};
-use super::check::Mode;
 use super::compiled::{CompiledPolicy, Step};
 use super::request::Unit;
 use crate::algorithm::Rule;

@@ -4,7 +4,6 @@ use super::Limiter;
 use crate::decide::{Grant, PolicyRef, ShortCut};
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf};
-use crate::store::Store;
 use arrayvec::ArrayVec;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
@@ -24,21 +23,20 @@ impl Limiter {
                 None => self.check_as(move || key.to_buf(), cost),
             };
         };
-        let otherwise = || self.check_as(move || narrow.to_buf(), cost);
+        let otherwise = {
+            #[inline(always)]
+            move || self.check_as(move || narrow.to_buf(), cost)
+        };
         match &self.short_cut {
-            Some(short_cut) if short_cut.is_one_rate => short_cut.check::<1, true>(
-                &self.compiled,
-                narrow.to_buf(),
-                cost,
-                Store::try_find,
-                otherwise,
-            ),
+            Some(short_cut) if short_cut.is_one_rate => {
+                short_cut.check::<1, true, true>(&self.compiled, narrow.to_buf(), cost, otherwise)
+            }
             _ => otherwise(),
         }
     }
 
     /// It is compiled for each form of key, so that the key stays in registers.
-    #[inline]
+    #[inline(never)]
     fn check_as(&self, key: impl FnOnce() -> KeyBuf, cost: u64) -> Answer<'_> {
         match &self.short_cut {
             Some(short_cut) if short_cut.is_one_rate => {
@@ -68,15 +66,18 @@ impl Limiter {
         cost: u64,
     ) -> Answer<'_> {
         let key = key();
-        let otherwise = || self.check_generally(&key.apart(), cost);
-        short_cut.check::<N, RATE>(&self.compiled, key, cost, Store::search, otherwise)
+        let otherwise = {
+            #[inline(always)]
+            move || self.check_generally(&key.apart(), cost)
+        };
+        short_cut.check::<N, RATE, false>(&self.compiled, key, cost, otherwise)
     }
 
-    #[inline]
+    #[inline(never)]
     fn check_generally(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
         Grant::check(
-            || PolicyRef::Borrowed(&self.compiled),
-            |compiled, charge| compiled.open_key(key, cost, charge),
+            move || PolicyRef::Borrowed(&self.compiled),
+            move |compiled, charge| compiled.open_key(key, cost, charge),
         )
     }
 

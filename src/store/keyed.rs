@@ -224,7 +224,7 @@ impl Store {
     }
 
     /// The record of a key that was stored here. If that has been reclaimed since, its loads say so.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn record(&self, RecordId { found, place, store }: RecordId) -> Option<Record<'_>> {
         (store == self.serial && found.is_live()).then(|| match Width::of(found.form()) {
             Width::Narrow => self.narrow.record(place, found),

@@ -242,12 +242,18 @@ impl<'a> Log<'a> {
         let old = look.ring.map(|(ring, _)| ring);
         // Refunded entries are left behind, except the newest, whose time later ones must not precede.
         // An entry can only be missing once another thread's copy has won, and then this one loses.
-        let kept = look.extent.positions().filter_map(|position| {
-            old?.freeze(position)
-                .filter(|entry| entry.units > 0 || position.wrapping_add(1) == look.extent.tail)
-        });
-        let new = self.rings.take(kept.clone().count())?;
-        new.fill(kept);
+        let is_kept = |position: u32, entry: &Entry| {
+            entry.units > 0 || position.wrapping_add(1) == look.extent.tail
+        };
+        let kept = |read: fn(Ring<'_>, u32) -> Option<Entry>| {
+            look.extent.positions().filter_map(move |position| {
+                read(old?, position).filter(|entry| is_kept(position, entry))
+            })
+        };
+        // Units only fall, so this count has room for the entries that are frozen after it.
+        let new =
+            self.rings.take(kept(|ring, position| Some(ring.get(position)?.entry)).count())?;
+        new.fill(kept(|ring, position| ring.freeze(position)));
         let won = self.record.swap(0, look.handle.0, look.handle.with_ring(new.id).0);
         if let Some(spare) = if won { old } else { Some(new) } {
             self.rings.give_back(spare);
