@@ -27,13 +27,6 @@ impl<T: Copy, const N: usize> List<T, N> {
     }
 
     #[inline(always)]
-    pub(crate) fn of<const LEN: usize>(items: [T; LEN]) -> Self {
-        let mut in_place = [const { MaybeUninit::uninit() }; N];
-        in_place[..LEN].copy_from_slice(&items.map(MaybeUninit::new));
-        Self { len: LEN, in_place, heap: None }
-    }
-
-    #[inline(always)]
     pub(crate) fn push(&mut self, item: T) {
         let free = if self.len < N { &mut self.in_place[self.len] } else { self.free_in_heap() };
         free.write(item);

@@ -172,6 +172,8 @@ pub(crate) struct Gcra {
     rate: Rate,
     /// The ticks of a full burst, if it is that short.
     capacity: u64,
+    /// 2^64 over the ticks in a nanosecond, so that a denial needs no division.
+    reciprocal: u64,
     burst: u64,
     window: u64,
 }
@@ -199,7 +201,14 @@ impl Gcra {
         let rate = Rate::new(max, window, burst);
         let capacity = rate.ticks_of(burst);
         let short_code = if rate.shift() == 0 && capacity >> 63 == 0 { rate.code } else { NO_CODE };
-        Self { short_code, rate, capacity: capacity as u64, burst, window }
+        Self {
+            short_code,
+            rate,
+            capacity: capacity as u64,
+            reciprocal: u64::MAX / rate.per_ns,
+            burst,
+            window,
+        }
     }
 
     /// The max that statuses report.
@@ -247,7 +256,10 @@ impl Gcra {
     #[inline(always)]
     pub(crate) fn try_wait(&self, word: u128, now: u64, cost: u64) -> Option<u64> {
         let (_, level) = self.short_step(word, now, cost).filter(|_| cost <= self.burst)?;
-        Some(level.checked_sub(self.capacity + 1)?.checked_div(self.rate.per_ns)? + 1)
+        let excess = level.checked_sub(self.capacity + 1)?;
+        // The product is the quotient, or 1 less.
+        let (_, nearly) = halves(u128::from(excess) * u128::from(self.reciprocal));
+        Some(nearly + u64::from(excess - nearly * self.rate.per_ns >= self.rate.per_ns) + 1)
     }
 
     /// The rate that the word was written under, and its level in that rate's ticks.

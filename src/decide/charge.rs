@@ -13,10 +13,14 @@ use crate::store::RecordId;
 use arrayvec::ArrayVec;
 use std::cell::RefCell;
 use std::mem::take;
+use std::sync::Arc;
 
 /// A charge has room in place for so many limits, and so many records or units.
 pub(super) const INLINE_STEPS: usize = 8;
 pub(super) const INLINE_RECORDS: usize = 4;
+
+/// The most limits that the short cut takes.
+pub(super) const SHORT_STEPS: usize = 4;
 
 type OtherCosts = List<(NameId, u64), INLINE_RECORDS>;
 type Keys = List<Keyed, INLINE_RECORDS>;
@@ -40,6 +44,8 @@ pub(crate) struct Charge {
     pub(super) at: u64,
     /// A bit for each step whose charge can still be given back.
     pub(super) charged: u64,
+    /// The bucket's own, so that most grants end with no look at it.
+    pub(super) permits: u64,
     /// A bit for each shadow limit that would have denied.
     pub(crate) shadowed: u64,
     /// One for each step.
@@ -85,39 +91,53 @@ pub(crate) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
     })
 }
 
-impl Default for Charge {
-    #[inline(always)]
-    fn default() -> Self {
-        Self::made(Costs::new(1), List::new(), List::new(), 0, 0)
+/// A charge in a limiter's one bucket, to its first few steps, in one record, with no permit.
+pub(crate) struct ShortCharge<'a> {
+    pub(super) compiled: &'a Arc<CompiledPolicy>,
+    pub(super) key: KeyBuf,
+    pub(super) record: RecordId,
+    pub(super) cost: u64,
+    pub(super) at: u64,
+    /// So many steps are charged.
+    pub(super) steps: u8,
+    pub(super) receipts: [Receipt; SHORT_STEPS],
+}
+
+impl ShortCharge<'_> {
+    /// What the general check would have recorded.
+    pub(super) fn expanded(&self) -> Charge {
+        let mut charge = Charge::default();
+        (charge.costs.requests, charge.at, charge.charged) =
+            (self.cost, self.at, (1 << self.steps) - 1);
+        charge.keys.push(Keyed { key: Ok(self.key), record: self.record });
+        self.receipts.iter().for_each(|&receipt| charge.receipts.push(receipt));
+        charge
     }
 }
 
-impl Charge {
-    /// One in the first bucket and on the first plan. Made in steps, it would be copied, room and all.
+impl Default for Charge {
+    // Derived, it is made elsewhere and copied, room and all.
     #[inline(always)]
-    pub(super) fn made(
-        costs: Costs,
-        keys: Keys,
-        receipts: Receipts,
-        at: u64,
-        charged: u64,
-    ) -> Self {
+    fn default() -> Self {
         Self {
             bucket: 0,
             is_ambiguous: false,
             named_plan: None,
             anchor: None,
-            costs,
-            keys,
+            costs: Costs::new(1),
+            keys: List::new(),
             plan: 0,
-            at,
-            charged,
+            at: 0,
+            charged: 0,
+            permits: 0,
             shadowed: 0,
-            receipts,
+            receipts: List::new(),
             top_ups: None,
         }
     }
+}
 
+impl Charge {
     /// The step's key, in its stored form.
     #[inline]
     pub(crate) fn key_of(&self, step: &Step) -> Option<&KeyBuf> {
@@ -177,7 +197,7 @@ impl CompiledPolicy {
         charge: &mut Charge,
     ) {
         let bucket = &self.buckets[index];
-        charge.make_room(bucket);
+        charge.begin(bucket);
         (charge.bucket, charge.named_plan, charge.anchor) =
             (index, self.plan_of(request.plan), request.anchor);
         for &(unit, cost) in routed.map_or(&[][..], |routed| routed.costs) {
@@ -185,10 +205,7 @@ impl CompiledPolicy {
         }
         request.costs.for_each(|&(unit, cost)| charge.costs.set(unit.0, cost));
         for lookup in &bucket.lookups {
-            match lookup.plain_subject.and_then(|subject| request.key_of(subject)) {
-                Some(key) => charge.push_key(Ok(key.to_buf())),
-                None => charge.push_key(key_for(request, routed, lookup)),
-            }
+            charge.add_key(request, routed, lookup);
         }
     }
 
@@ -196,7 +213,7 @@ impl CompiledPolicy {
     #[inline(always)]
     pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
         let bucket = &self.buckets[0];
-        charge.make_room(bucket);
+        charge.begin(bucket);
         charge.costs.requests = cost;
         for lookup in &bucket.lookups {
             match lookup.subject {
@@ -219,7 +236,6 @@ impl CompiledPolicy {
 
 /// A lookup's key that is more than a copy of what the request gives: a global one, a secret one,
 /// one from the path, or a combination put together from its parts.
-#[inline(never)]
 fn key_for(
     request: &Request<'_>,
     routed: Option<&Routed<'_>>,
@@ -248,6 +264,25 @@ impl Charge {
         self.keys.push(Keyed { key, record: RecordId::default() });
     }
 
+    // Apart, it has the registers to itself.
+    #[inline(never)]
+    fn add_key(&mut self, request: &Request<'_>, routed: Option<&Routed<'_>>, lookup: &Lookup) {
+        match lookup.plain_subject.and_then(|subject| request.key_of(subject)) {
+            Some(key) => self.push_key(Ok(key.to_buf())),
+            None => self.add_derived_key(request, routed, lookup),
+        }
+    }
+
+    #[inline(never)]
+    fn add_derived_key(
+        &mut self,
+        request: &Request<'_>,
+        routed: Option<&Routed<'_>>,
+        lookup: &Lookup,
+    ) {
+        self.push_key(key_for(request, routed, lookup));
+    }
+
     #[inline(always)]
     fn has_allocated(&self) -> bool {
         self.costs.others.has_allocated()
@@ -257,7 +292,8 @@ impl Charge {
 
     /// Readies an empty charge for a request to `bucket`.
     #[inline(always)]
-    pub(super) fn make_room(&mut self, bucket: &CompiledBucket) {
+    pub(super) fn begin(&mut self, bucket: &CompiledBucket) {
+        self.permits = bucket.permits;
         if bucket.is_large {
             self.take_spare();
         }

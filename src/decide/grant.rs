@@ -1,6 +1,6 @@
 //! An admitted request.
 
-use super::charge::{Charge, bits};
+use super::charge::{Charge, ShortCharge, bits};
 use super::compiled::CompiledPolicy;
 use super::refund::Settlement;
 use super::request::Unit;
@@ -8,7 +8,7 @@ use crate::denied::Denied;
 use crate::error::Error;
 use crate::list::in_place;
 use crate::name::NameId;
-use crate::policy::{Ending, Shape, Spec};
+use crate::policy::{Ending, Spec};
 use arc_swap::Guard;
 use smallvec::SmallVec;
 use std::fmt;
@@ -51,12 +51,15 @@ impl PolicyRef<'_> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use = "its permits return as soon as it is dropped"]
-pub struct Grant<'a> {
-    // `clean_up` drops these two. The compiler's own code for that is too long to inline, and would
-    // cost every check two calls.
-    policy: ManuallyDrop<PolicyRef<'a>>,
-    charge: ManuallyDrop<Charge>,
-    needs_clean_up: bool,
+pub struct Grant<'a>(Form<'a>);
+
+#[expect(clippy::large_enum_variant, reason = "a box would allocate")]
+enum Form<'a> {
+    /// From the short cut, where the stores that fill a whole charge take a fifth of the time.
+    Short(ShortCharge<'a>),
+    /// `clean_up` drops it. The compiler's own code for that is too long to inline, and would cost
+    /// every check a call.
+    Full(ManuallyDrop<(PolicyRef<'a>, Charge)>),
 }
 
 /// A grant that borrows nothing, to move into a task or a response body. See
@@ -64,15 +67,14 @@ pub struct Grant<'a> {
 pub type OwnedGrant = Grant<'static>;
 
 impl<'a> Grant<'a> {
-    /// Only a grant that borrows its policy, and has no permits and nothing on the heap, can do
-    /// without clean-up.
     #[inline(always)]
-    pub(super) fn new(policy: PolicyRef<'a>, charge: Charge, needs_clean_up: bool) -> Self {
-        Self {
-            policy: ManuallyDrop::new(policy),
-            charge: ManuallyDrop::new(charge),
-            needs_clean_up,
-        }
+    fn new(policy: PolicyRef<'a>, charge: Charge) -> Self {
+        Self(Form::Full(ManuallyDrop::new((policy, charge))))
+    }
+
+    #[inline(always)]
+    pub(crate) fn short(charge: ShortCharge<'a>) -> Self {
+        Self(Form::Short(charge))
     }
 
     /// Decides the request that `open` puts in an empty charge, and counts the decision.
@@ -93,24 +95,17 @@ impl<'a> Grant<'a> {
         policy: impl FnOnce() -> PolicyRef<'a>,
         open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> &'s mut Result<Self, Denied> {
-        let answer = slot.write(Ok(Self::new(policy(), Charge::default(), true)));
-        let Ok(grant) = answer else { unreachable!("it was just written") };
-        let (compiled, charge) = (&**grant.policy.get(), &mut *grant.charge);
+        let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
+        let Ok(Self(Form::Full(full))) = answer else { unreachable!("it was just written") };
+        let (policy, charge) = &mut **full;
+        let compiled = &**policy.get();
         open(compiled, charge);
         match compiled.check_plainly(charge) {
-            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {
-                let bucket = &compiled.buckets[charge.bucket];
-                grant.needs_clean_up = matches!(*grant.policy, PolicyRef::Guard(_))
-                    || bucket.is_large
-                    || bucket.permits != 0;
-            }
+            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {}
             // Nothing would drop the slot if an alert panicked.
             Ok(alerting) => {
-                *answer = Ok(Self::admitted(
-                    replace(&mut grant.policy, PolicyRef::Released),
-                    take(&mut grant.charge),
-                    alerting,
-                ))
+                *answer =
+                    Ok(Self::admitted(replace(policy, PolicyRef::Released), take(charge), alerting))
             }
             Err(denied) => {
                 compiled.count_denied(charge, denied);
@@ -122,19 +117,27 @@ impl<'a> Grant<'a> {
 
     /// The grant for a charge that `CompiledPolicy::check` has admitted, with what that returned.
     pub(crate) fn admitted(policy: PolicyRef<'a>, charge: Charge, alerting: u64) -> Self {
-        let grant = Self::new(policy, charge, true);
-        grant.compiled().send_alerts(&grant.charge, alerting);
+        let grant = Self::new(policy, charge);
+        grant.read(|compiled, charge| compiled.send_alerts(charge, alerting));
         grant
     }
 
+    /// Lends its policy and its charge.
     #[inline]
-    pub(crate) fn compiled(&self) -> &CompiledPolicy {
-        self.policy.get()
+    pub(crate) fn read<'s, T>(&'s self, read: impl FnOnce(&'s CompiledPolicy, &Charge) -> T) -> T {
+        match &self.0 {
+            Form::Short(short) => read(short.compiled, &short.expanded()),
+            Form::Full(full) => read(full.0.get(), &full.1),
+        }
     }
 
-    #[inline]
-    pub(crate) fn charged(&self) -> &Charge {
-        &self.charge
+    fn parts(&mut self) -> (&Arc<CompiledPolicy>, &mut Charge) {
+        if let Form::Short(short) = &self.0 {
+            *self = Self::new(PolicyRef::Borrowed(short.compiled), short.expanded());
+        }
+        let Form::Full(full) = &mut self.0 else { unreachable!("it was just expanded") };
+        let (policy, charge) = &mut **full;
+        (policy.get(), charge)
     }
 
     /// Refunds what `ending` does while the grant goes on, and keeps its permits.
@@ -144,12 +147,14 @@ impl<'a> Grant<'a> {
 
     /// Refunds the limits that `is_refunded` picks while the grant goes on, and keeps its permits.
     pub(crate) fn give_back_where(&mut self, is_refunded: impl Fn(&Spec) -> bool) {
-        self.policy.get().refund(&mut self.charge, is_refunded);
+        let (compiled, charge) = self.parts();
+        compiled.refund(charge, is_refunded);
     }
 
     /// Settles units for good while the grant goes on.
     pub(crate) fn adjust(&mut self, settlement: &Settlement) -> Result<(), Error> {
-        self.policy.get().settle(&mut self.charge, settlement)
+        let (compiled, charge) = self.parts();
+        compiled.settle(charge, settlement)
     }
 
     /// Charges `cost` more, if every limit admits it: in the unit of
@@ -187,8 +192,7 @@ impl<'a> Grant<'a> {
         &mut self,
         costs: impl IntoIterator<Item = (Unit, u64)>,
     ) -> Result<(), Denied> {
-        self.needs_clean_up = true;
-        let (compiled, charge) = (self.policy.get(), &mut *self.charge);
+        let (compiled, charge) = self.parts();
         let topped_up = compiled.top_up(charge, &SmallVec::<[_; 4]>::from_iter(costs));
         let alerting = topped_up.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
         compiled.send_alerts(charge, alerting);
@@ -239,21 +243,16 @@ impl<'a> Grant<'a> {
 
     /// The [shadow](crate::Limit::shadow) limits that would have denied the request.
     pub fn shadow_denials(&self) -> impl Iterator<Item = &'static str> {
-        let steps = &self.compiled().buckets[self.charge.bucket].steps;
-        bits(self.charge.shadowed).map(|step| steps[step].name.text())
+        self.read(|compiled, charge| {
+            let steps = &compiled.buckets[charge.bucket].steps;
+            bits(charge.shadowed).map(|step| steps[step].name.text())
+        })
     }
 
     /// The time until the earliest [`max_hold`](crate::Limit::max_hold) of its permits, if any has
     /// one. The holder enforces it: the permit returns only when the grant ends.
     pub fn time_left(&self) -> Option<Duration> {
-        let (compiled, charge) = (self.compiled(), self.charged());
-        let bucket = &compiled.buckets[charge.bucket];
-        let max_hold = |index: usize| match compiled.spec(&bucket.steps[index].limit) {
-            Spec { shape: Shape::Concurrency { max_hold }, shadow: false, .. } => *max_hold,
-            _ => None,
-        };
-        let deadline = charge.at + bits(charge.charged).filter_map(max_hold).min()?;
-        Some(Duration::from_nanos(deadline.saturating_sub(compiled.shared.timer.now().elapsed)))
+        self.read(CompiledPolicy::time_left)
     }
 
     /// The same grant, free of the borrow. It costs a reference count.
@@ -262,35 +261,42 @@ impl<'a> Grant<'a> {
     /// than eight borrowed ones makes its further checks a little slower.
     #[inline]
     pub fn into_owned(mut self) -> OwnedGrant {
-        let owned = PolicyRef::Guard(Guard::from_inner(Arc::clone(self.policy.get())));
-        Grant::new(owned, take(&mut self.charge), true)
-    }
-
-    fn clean_up(&mut self) {
-        let policy = replace(&mut *self.policy, PolicyRef::Released);
-        if self.charge.charged != 0 {
-            policy.get().return_permits(&self.charge);
+        let owned = |compiled| PolicyRef::Guard(Guard::from_inner(Arc::clone(compiled)));
+        match &mut self.0 {
+            Form::Short(short) => Grant::new(owned(short.compiled), short.expanded()),
+            Form::Full(full) => {
+                let (policy, charge) = &mut **full;
+                Grant::new(owned(policy.get()), take(charge))
+            }
         }
-        self.charge.release();
     }
 }
 
 impl Drop for Grant<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.needs_clean_up {
-            self.clean_up();
+        if let Form::Full(full) = &mut self.0 {
+            clean_up(full);
         }
     }
+}
+
+fn clean_up((policy, charge): &mut (PolicyRef<'_>, Charge)) {
+    if charge.charged & charge.permits != 0 {
+        policy.get().return_permits(charge);
+    }
+    charge.release();
+    *policy = PolicyRef::Released;
 }
 
 // It leaves the keys out, which may be secret.
 impl fmt::Debug for Grant<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (terms, charge) = (self.compiled().terms(), self.charged());
+        let (terms, bucket, plan) =
+            self.read(|compiled, charge| (compiled.terms(), charge.bucket, charge.plan));
         f.debug_struct("Grant")
-            .field("bucket", &terms.buckets[charge.bucket].name)
-            .field("plan", &terms.plans[charge.plan])
+            .field("bucket", &terms.buckets[bucket].name)
+            .field("plan", &terms.plans[plan])
             .finish_non_exhaustive()
     }
 }

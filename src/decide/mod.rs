@@ -25,7 +25,7 @@ mod verdict;
 
 pub use alert::Alert;
 pub(crate) use attempt::Mode;
-pub(crate) use charge::{Charge, bits};
+pub(crate) use charge::{Charge, ShortCharge, bits};
 #[cfg(feature = "snapshot")]
 pub(crate) use compiled::Location;
 pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};

@@ -6,9 +6,10 @@ use super::request::Unit;
 use crate::algorithm::count::Count;
 use crate::error::Error;
 use crate::name::NameId;
-use crate::policy::Spec;
+use crate::policy::{Shape, Spec};
 use crate::store::State;
 use smallvec::SmallVec;
+use std::time::Duration;
 
 /// A request's real costs. Of two in one unit, the last counts.
 pub(crate) struct Settlement {
@@ -127,6 +128,17 @@ impl CompiledPolicy {
         }
         self.send_alerts(charge, changed);
         Ok(())
+    }
+
+    /// The time until the earliest `max_hold` of the permits.
+    pub(super) fn time_left(&self, charge: &Charge) -> Option<Duration> {
+        let bucket = &self.buckets[charge.bucket];
+        let max_hold = |index: usize| match self.spec(&bucket.steps[index].limit) {
+            Spec { shape: Shape::Concurrency { max_hold }, shadow: false, .. } => *max_hold,
+            _ => None,
+        };
+        let deadline = charge.at + bits(charge.charged).filter_map(max_hold).min()?;
+        Some(Duration::from_nanos(deadline.saturating_sub(self.shared.timer.now().elapsed)))
     }
 
     /// Charges a step now, even past its max.

@@ -7,6 +7,7 @@ use crate::key::{Key, KeyBuf};
 use crate::list::List;
 use crate::name::{self, Name, NameId};
 use crate::policy::{Policy, Routed};
+use crate::sync::prefetch;
 use std::time::SystemTime;
 
 macro_rules! handles {
@@ -156,7 +157,10 @@ impl<'a> Request<'a> {
     /// Gives the value of a subject, in place of any given before.
     #[inline(always)]
     pub fn subject(mut self, subject: Subject, key: impl Into<Key<'a>>) -> Self {
-        self.subjects.push((subject, key.into()));
+        let key = key.into();
+        // The check has other things to do before it reads the text.
+        key.to_text().inspect(|text| prefetch(text.as_ptr()));
+        self.subjects.push((subject, key));
         self
     }
 
@@ -188,7 +192,7 @@ impl<'a> Request<'a> {
         let mut found = None;
         self.subjects.for_each(|(given, key)| {
             if given.0 == subject {
-                found = Some(key)
+                found = Some(key);
             }
         });
         found

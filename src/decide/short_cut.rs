@@ -3,22 +3,18 @@
 //! It runs the same quick steps, with no list to fill and no call. Whatever they leave, it leaves
 //! to `check`. Without it a plain rate takes over twice as long.
 
-use super::charge::{Charge, Keyed};
+use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
 use super::counters::Counters;
-use super::grant::{Grant, PolicyRef};
-use super::request::Costs;
+use super::grant::Grant;
 use crate::algorithm::{Receipt, Refusal, Rule};
 use crate::denied::Denied;
+use crate::events;
 use crate::key::{KeyBuf, Width};
-use crate::list::List;
 use crate::name::Name;
-use crate::store::{PlanRule, RecordId, Store};
+use crate::store::{PlanRule, Store};
 use crate::sync::{Backoff, Direct};
 use std::sync::Arc;
-
-/// The most limits that it takes.
-const MAX_STEPS: usize = 4;
 
 /// Copies of what the bucket's steps hold, which save each check its dependent loads. Each step is a
 /// rate or a window, and its word has the step's own place in the one record.
@@ -28,7 +24,7 @@ pub(crate) struct ShortCut {
     shared: Arc<Shared>,
     direct: Direct,
     /// One for each step, and then fillers.
-    rules: [PlanRule; MAX_STEPS],
+    rules: [PlanRule; SHORT_STEPS],
     pub(crate) len: usize,
     /// Whether it is one GCRA limit, whose check is small enough to inline.
     pub(crate) is_one_rate: bool,
@@ -47,7 +43,7 @@ impl ShortCut {
         let ([lookup], [first, ..]) = (&*bucket.lookups, &*bucket.steps) else { return None };
         let mut steps = bucket.steps.iter().enumerate();
         let fits = steps.all(|(index, step)| {
-            index < MAX_STEPS && step.first == index && is_plain(&step.rules[0].rule)
+            index < SHORT_STEPS && step.first == index && is_plain(&step.rules[0].rule)
         }) && lookup.subject.is_some()
             && !lookup.store.conceals();
         let is_bare = bucket.steps.len() == 1 && bucket.counters.is_none() && !first.shadow;
@@ -66,8 +62,10 @@ impl ShortCut {
         })
     }
 
-    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. If it `GUESSES`, it looks for the key only
-    /// where that nearly always is. `otherwise` decides what the short cut leaves.
+    /// `None` leaves the request to the general check.
+    ///
+    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. If it `GUESSES`, it looks for the key
+    /// only where that nearly always is.
     #[inline(always)]
     #[expect(clippy::needless_range_loop, reason = "the compiler unrolls these")]
     pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
@@ -75,87 +73,68 @@ impl ShortCut {
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
-        otherwise: impl FnOnce() -> Result<Grant<'a>, Denied>,
-    ) -> Result<Grant<'a>, Denied> {
-        'short: {
-            // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
-            // whose quick steps take only words that are in use.
-            let early = (key.width() == Width::Wide).then(|| self.shared.timer.now());
-            let record = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) };
-            let Some(record) = record.filter(|_| cost > 0) else { break 'short };
-            let Some(words) = record.ordinary_words().and_then(<[_]>::first_chunk::<N>) else {
-                break 'short;
+    ) -> Option<Result<ShortCharge<'a>, Denied>> {
+        // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
+        // whose quick steps take only words that are in use.
+        let early = if key.width() == Width::Wide { Some(self.shared.timer.now()) } else { None };
+        let record = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) }?;
+        let words = record.ordinary_words().filter(|_| cost > 0)?.first_chunk::<N>()?;
+        let first = self.direct.load(&words[0]);
+        let now = if let Some(now) = early { now } else { self.shared.timer.now() };
+
+        let (mut old, mut new) = ([0; N], [0; N]);
+        for index in 0..N {
+            let PlanRule { rule, cap, .. } = &self.rules[index];
+            let word = if index == 0 { first } else { self.direct.load(&words[index]) };
+            // It tells the compiler which kinds there are.
+            if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
+            let Some(swap) = rule.try_charge(word, || None, *cap, now, cost) else {
+                let (1, Rule::Gcra(gcra), Some(name)) = (N, rule, self.denies_as) else {
+                    return None;
+                };
+                // A denial needs a reading from after the word, or it could be by a later charge.
+                let now = if early.is_some() { self.shared.timer.now() } else { now };
+                let wait = Refusal::After(gcra.try_wait(word, now.elapsed, cost)?);
+                let is_final = record.is_unchanged() && !events::are_wanted();
+                return is_final.then(|| Err(Denied::refused(name, gcra.burst(), wait)));
             };
-            let (first, now) =
-                (self.direct.load(&words[0]), early.unwrap_or_else(|| self.shared.timer.now()));
-            let (mut old, mut new) = ([0; N], [0; N]);
-            for index in 0..N {
-                let PlanRule { rule, cap, .. } = &self.rules[index];
-                let word = if index == 0 { first } else { self.direct.load(&words[index]) };
-                let swap = if if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) } {
-                    rule.try_charge(word, || None, *cap, now, cost)
-                } else {
-                    None
-                };
-                let Some(swap) = swap else {
-                    if let (1, Rule::Gcra(gcra), Some(name)) = (N, rule, self.denies_as)
-                        // A denial needs a reading from after the word, or it could be by a later charge.
- && let now = if early.is_some() { self.shared.timer.now() } else { now }
- && let Some(wait) = gcra.try_wait(word, now.elapsed, cost)
-                        && record.is_unchanged()
-                        && !crate::events::are_wanted()
-                    {
-                        return Err(Denied::refused(name, gcra.burst(), Refusal::After(wait)));
-                    }
-                    break 'short;
-                };
-                // Both kinds swap the low half, and their receipt is the new word.
-                (old[index], new[index]) = (word as u64, swap.new);
-            }
-            if !record.is_unchanged() {
-                break 'short;
-            }
-            let charge =
-                |charged| charge_of(key, self.store.id_of(record), cost, now.elapsed, new, charged);
-            for index in 0..N {
-                if !self.direct.swap_low(&words[index], old[index].into(), new[index]) {
-                    if index > 0 {
-                        undo(compiled, charge(index));
-                    }
-                    Backoff::default().pause();
-                    break 'short;
-                }
-            }
-            if let Some(counters) = &self.counters {
-                counters.admitted();
-            }
-            let charge = charge_of(key, self.store.id_of(record), cost, now.elapsed, new, N);
-            return Ok(Grant::new(PolicyRef::Borrowed(compiled), charge, false));
+            // Both kinds swap the low half, and their receipt is the new word.
+            (old[index], new[index]) = (word as u64, swap.new);
         }
-        otherwise()
+        record.is_unchanged().then_some(())?;
+
+        let (record, at) = (self.store.id_of(record), now.elapsed);
+        let receipts =
+            [Receipt(new[0]), Receipt(new[1 % N]), Receipt(new[2 % N]), Receipt(new[3 % N])];
+        for index in 0..N {
+            if !self.direct.swap_low(&words[index], old[index].into(), new[index]) {
+                if index > 0 {
+                    Grant::short(ShortCharge {
+                        compiled,
+                        key: key.apart(),
+                        record,
+                        cost,
+                        at,
+                        receipts,
+                        steps: index as u8,
+                    })
+                    .refund();
+                }
+                Backoff::default().pause();
+                return None;
+            }
+        }
+        if let Some(counters) = &self.counters {
+            counters.admitted();
+        }
+        Some(Ok(ShortCharge {
+            compiled,
+            key: key.apart(),
+            record,
+            cost,
+            at,
+            receipts,
+            steps: N as u8,
+        }))
     }
-}
-
-/// What `check` would have recorded, with so many steps `charged`.
-#[inline(always)]
-fn charge_of<const N: usize>(
-    key: KeyBuf,
-    record: RecordId,
-    cost: u64,
-    at: u64,
-    words: [u128; N],
-    charged: usize,
-) -> Charge {
-    Charge::made(
-        Costs::new(cost),
-        List::of([Keyed { key: Ok(key), record }]),
-        List::of(words.map(Receipt)),
-        at,
-        (1 << charged) - 1,
-    )
-}
-
-#[cold]
-fn undo(compiled: &Arc<CompiledPolicy>, charge: Charge) {
-    Grant::new(PolicyRef::Borrowed(compiled), charge, false).refund();
 }

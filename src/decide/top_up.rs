@@ -14,7 +14,7 @@ impl CompiledPolicy {
     pub(super) fn top_up(&self, charge: &mut Charge, costs: &[(Unit, u64)]) -> Result<u64, Denied> {
         let bucket = &self.buckets[charge.bucket];
         let mut more = Charge::default();
-        more.make_room(bucket);
+        more.begin(bucket);
         (more.bucket, more.named_plan, more.anchor) =
             (charge.bucket, Some(charge.plan), charge.anchor);
         charge.keys.iter().for_each(|&keyed| more.keys.push(keyed));

@@ -1,7 +1,7 @@
 //! A limiter's check: by the short cut where that applies, and else the general way.
 
 use super::Limiter;
-use crate::decide::{Grant, PolicyRef, ShortCut};
+use crate::decide::{Grant, PolicyRef, ShortCharge, ShortCut};
 use crate::denied::Denied;
 use crate::key::{Key, KeyBuf};
 use arrayvec::ArrayVec;
@@ -14,24 +14,28 @@ const BATCH: usize = 64;
 const AHEAD: usize = 8;
 
 impl Limiter {
-    /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
     #[inline(always)]
     pub(super) fn check_key(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
-        let Some(narrow) = key.to_narrow() else {
-            return match key.to_text() {
-                Some(text) => self.check_as(move || KeyBuf::new(text), cost),
-                None => self.check_as(move || key.to_buf(), cost),
-            };
-        };
-        let otherwise = {
-            #[inline(always)]
-            move || self.check_as(move || narrow.to_buf(), cost)
-        };
-        match &self.short_cut {
-            Some(short_cut) if short_cut.is_one_rate => {
-                short_cut.check::<1, true, true>(&self.compiled, narrow.to_buf(), cost, otherwise)
-            }
-            _ => otherwise(),
+        match self.check_inline(key, cost) {
+            Some(Ok(charge)) => Ok(Grant::short(charge)),
+            Some(Err(denied)) => Err(denied),
+            None => self.check_apart(key, cost),
+        }
+    }
+
+    /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
+    #[inline(always)]
+    fn check_inline(&self, key: Key<'_>, cost: u64) -> Option<Result<ShortCharge<'_>, Denied>> {
+        let short_cut = self.short_cut.as_ref().filter(|short_cut| short_cut.is_one_rate)?;
+        short_cut.check::<1, true, true>(&self.compiled, key.to_narrow()?.to_buf(), cost)
+    }
+
+    #[inline(always)]
+    fn check_apart(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
+        match (key.to_narrow(), key.to_text()) {
+            (Some(narrow), _) => self.check_as(move || narrow.to_buf(), cost),
+            (_, Some(text)) => self.check_as(move || KeyBuf::new(text), cost),
+            _ => self.check_as(move || key.to_buf(), cost),
         }
     }
 
@@ -66,11 +70,11 @@ impl Limiter {
         cost: u64,
     ) -> Answer<'_> {
         let key = key();
-        let otherwise = {
-            #[inline(always)]
-            move || self.check_generally(&key.apart(), cost)
-        };
-        short_cut.check::<N, RATE, false>(&self.compiled, key, cost, otherwise)
+        match short_cut.check::<N, RATE, false>(&self.compiled, key, cost) {
+            Some(Ok(charge)) => Ok(Grant::short(charge)),
+            Some(Err(denied)) => Err(denied),
+            None => self.check_generally(&key.apart(), cost),
+        }
     }
 
     #[inline(never)]
@@ -100,7 +104,12 @@ impl Limiter {
             for (index, (this, cost)) in batch.iter().enumerate() {
                 key(index + 2 * AHEAD).inspect(|(store, key)| store.prefetch_entry(key));
                 key(index + AHEAD).inspect(|(store, key)| store.prefetch_record(key));
-                answer(first + index, self.check_key(this.into(), *cost));
+                // A grant that is made in its own branch is not copied on its way to `answer`.
+                match self.check_inline(this.into(), *cost) {
+                    Some(Ok(charge)) => answer(first + index, Ok(Grant::short(charge))),
+                    Some(Err(denied)) => answer(first + index, Err(denied)),
+                    None => answer(first + index, self.check_as(|| this.apart(), *cost)),
+                }
             }
             if batch.len() < BATCH {
                 return;

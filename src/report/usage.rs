@@ -104,21 +104,22 @@ impl fmt::Debug for Usage {
 impl Grant<'_> {
     /// Where the request's keys stand now against each limit that it had a cost in.
     pub fn usage(&self) -> Usage {
-        self.compiled().usage_of(self.charged())
+        self.read(CompiledPolicy::usage_of)
     }
 
     /// Lends the same, and allocates nothing.
     #[cfg(feature = "http")]
     #[inline]
     pub(crate) fn with_usage<T>(&self, read: impl FnOnce(UsageRef<'_>) -> T) -> T {
-        let (compiled, charge) = (self.compiled(), self.charged());
-        let mut statuses = arrayvec::ArrayVec::<_, { crate::bounds::MAX_BUCKET_LIMITS }>::new();
-        statuses.extend(compiled.statuses(charge));
-        read(UsageRef {
-            terms: compiled.terms(),
-            bucket: Some(charge.bucket),
-            plan: charge.plan,
-            statuses: &statuses,
+        self.read(|compiled, charge| {
+            let mut statuses = arrayvec::ArrayVec::<_, { crate::bounds::MAX_BUCKET_LIMITS }>::new();
+            statuses.extend(compiled.statuses(charge));
+            read(UsageRef {
+                terms: compiled.terms(),
+                bucket: Some(charge.bucket),
+                plan: charge.plan,
+                statuses: &statuses,
+            })
         })
     }
 }

@@ -6,10 +6,10 @@
 //! A swap either lands before the bump, and the reclaimer finds the word in use and gives up, or
 //! it fails. A thread that finds the header dying revives it, so nobody waits for a reclaimer.
 
-use super::arena::{Place, prefetch};
+use super::arena::Place;
 use super::stop::Gone;
 use crate::algorithm::{Receipt, Swap};
-use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Direct, Word};
+use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Direct, Word, prefetch};
 
 /// From the low end: the key's form, three flags, how often the last of them was set, and how many
 /// keys the record has had.

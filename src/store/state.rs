@@ -99,7 +99,7 @@ impl<'a> State<'a> {
     /// Has a GCRA level that was written under another rate drain at this one from now on.
     #[inline]
     pub(crate) fn rerate(&self, now: Now) -> Result<(), Gone> {
-        let Rule::Gcra(gcra) = self.rule else { return Ok(()) };
+        let (Rule::Gcra(gcra), false) = (self.rule, self.record.is_vacant()) else { return Ok(()) };
         self.record.update(0, |word| gcra.rerated(word, now.elapsed).unwrap_or(word))
     }
 

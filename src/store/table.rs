@@ -3,14 +3,14 @@
 //! A record is a header, `KEY` words of key and then the state, so a key and a limit or two share
 //! a cache line.
 
-use super::arena::{Arena, FreeList, Place, prefetch};
+use super::arena::{Arena, FreeList, Place};
 use super::hash::{Hash, Hasher};
 use super::index::{Index, Keys};
 use super::record::{Header, Record};
 use super::shard::Locked;
 use super::stop::{Full, Stop};
 use crate::key::{KeyBuf, WIDE_WORDS};
-use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, Word};
+use crate::sync::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, Word, prefetch};
 use crossbeam_utils::CachePadded;
 
 /// Records are carved in batches, so that new keys rarely meet at the arena's lock.

@@ -15,6 +15,7 @@ mod modelled;
 #[cfg(ratewell_loom)]
 pub(crate) use modelled::*;
 
+mod prefetch;
 #[cfg_attr(
     all(
         target_arch = "x86_64",
@@ -28,6 +29,7 @@ pub(crate) use modelled::*;
 #[allow(unused_attributes, reason = "the first path counts")]
 mod processor;
 mod word;
+pub(crate) use prefetch::prefetch;
 pub(crate) use processor::{Direct, detect};
 pub(crate) use word::Word;
 
