@@ -1,6 +1,6 @@
 //! Saving in the background.
 
-use super::{failed, file};
+use super::failed;
 use crate::error::Error;
 use std::fmt;
 use std::path::{Path, PathBuf};
