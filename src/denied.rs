@@ -30,7 +30,7 @@ pub enum Reason {
     TableFull,
     /// The request lacks this subject, which one of its limits counts by.
     SubjectMissing(&'static str),
-    /// As many callers as allowed already wait on this key.
+    /// As many callers as allowed already wait for the limit and key that hold it up.
     QueueFull,
     /// The shared store did not answer in time, or could not decide.
     Unavailable,
