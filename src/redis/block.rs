@@ -8,6 +8,7 @@ use super::rows::Change;
 use super::transport::Reply;
 use crate::algorithm::Refusal;
 use crate::decide::Account;
+use crate::status::Gauge;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// In place of the units of a block that is replaced or returned.
@@ -99,13 +100,17 @@ impl Block {
             .then(|| client.owe(origin, self.part(), Change::Refund(self.receipt(units), units)))
     }
 
-    /// The last reading as it stands now, less what is still unspent here.
+    /// Where the key stands now by the last reading, less what is still unspent here.
+#[inline]
+pub(super) fn gauge_at(&self, elapsed: u64, wall: u64) -> Option<Gauge> {
+    let (Gauge { max, used, reset }, passed) = (self.reading.gauge?, elapsed.saturating_sub(self.fetched_at));
+    Some(Gauge { max, used: used.saturating_sub(self.units(wall)), reset: reset.map(|reset| reset.saturating_sub(passed)) })
+}
+
+/// The last reading as it stands now.
     pub(super) fn reading_at(&self, elapsed: u64, wall: u64) -> Reading {
         let (mut reading, passed) = (self.reading.clone(), elapsed.saturating_sub(self.fetched_at));
-        if let Some(gauge) = &mut reading.gauge {
-            gauge.used = gauge.used.saturating_sub(self.units(wall));
-            gauge.reset = gauge.reset.map(|reset| reset.saturating_sub(passed));
-        }
+        reading.gauge = self.gauge_at(elapsed, wall);
         (reading.receipt.at, reading.refusal) = (reading.receipt.at + passed, None);
         reading.closed_for = reading.closed_for.saturating_sub(passed);
         reading

@@ -21,7 +21,7 @@ pub(crate) type Verdict = Result<Grant, (Denied, Usage)>;
 impl Shared {
     #[inline]
     pub(super) fn open(&self, request: &Request<'_>) -> Box<Opened> {
-        let (compiled, charge) = (self.compiled(), Charge::default());
+        let (compiled, charge) = (self.local.compiled(), Charge::default());
         let mut opened =
             Box::new(Opened { compiled, charge, is_leased: false, receipts: Receipts::new() });
         opened.compiled.open(request, &mut opened.charge);

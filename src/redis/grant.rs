@@ -16,6 +16,7 @@ use crate::limit::Kind;
 use crate::name::NameId;
 use crate::policy::Spec;
 use crate::report::Usage;
+use arc_swap::Guard;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,7 +35,8 @@ pub struct Grant {
 /// A request, resolved against the policy in force. It is boxed, which costs less than moving it in
 /// and out of futures.
 pub(crate) struct Opened {
-    pub(super) compiled: Arc<CompiledPolicy>,
+    /// A guard spares threads that check at once a shared reference count.
+pub(super) compiled: Guard<Arc<CompiledPolicy>>,
     pub(super) charge: Charge,
     /// Whether all its limits are leased.
     pub(super) is_leased: bool,
@@ -340,10 +342,7 @@ impl Grant {
         match &self.paid {
             Paid::Shared(charges) => charges.usage.clone(),
             Paid::LocalShare(grant) => grant.usage(),
-            Paid::Leased => {
-                let job = self.request.job();
-                job.usage(&self.shared.leases.answer(&job))
-            }
+            Paid::Leased => self.shared.leases.usage(&self.request.compiled, &self.request.charge),
         }
     }
 

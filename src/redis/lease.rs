@@ -9,7 +9,8 @@ use super::job::{Answer, Budget, Job, Part};
 use super::reading::{Reading, Receipt};
 use super::rows::{Change, Mode};
 use super::transport::Reply;
-use crate::algorithm::Refusal;
+use crate::algorithm::{Now, Refusal};
+use crate::report::Usage;
 use crate::decide::{Account, Charge, CompiledPolicy};
 use crate::error::Error;
 use crate::name::NameId;
@@ -138,7 +139,21 @@ impl Leases {
         std::iter::from_fn(|| blocks.get(&budget).filter(is_same)).any(|block| block.add(units))
     }
 
-    /// The last readings of a job's limits, less what is still unspent here.
+    /// Where the keys of a request that blocks have paid for stand. The layer asks for each response.
+pub(super) fn usage(&self, compiled: &CompiledPolicy, charge: &Charge) -> Usage {
+    let (blocks, now) = (self.blocks.pin(), compiled.shared.timer.now());
+    let (steps, mut plan) = (&compiled.buckets[charge.bucket].steps, charge.named_plan.unwrap_or(0));
+    let mut statuses = Vec::with_capacity(steps.len());
+    statuses.extend(steps.iter().filter(|step| charge.cost_of(step) > 0).filter_map(|step| {
+        let block = blocks.get(&(step.name.id(), *charge.key_of(step)?))?;
+        plan = block.account.plan.min(compiled.terms().plans.len() - 1);
+        let wall = block.reading.receipt.at + now.elapsed.saturating_sub(block.fetched_at);
+        Some(compiled.status(&step.limit, block.gauge_at(now.elapsed, now.wall)?, 0, Now { wall, ..now }))
+    }));
+    Usage { policy: compiled.policy.clone(), bucket: Some(charge.bucket), plan, statuses, shadowed: 0 }
+}
+
+/// The last readings of a job's limits, less what is still unspent here.
     pub(super) fn answer(&self, job: &Job) -> Answer {
         let (blocks, now) = (self.blocks.pin(), job.compiled.shared.timer.now());
         let mut answer = job.unanswered();
