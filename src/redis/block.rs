@@ -101,13 +101,18 @@ impl Block {
     }
 
     /// Where the key stands now by the last reading, less what is still unspent here.
-#[inline]
-pub(super) fn gauge_at(&self, elapsed: u64, wall: u64) -> Option<Gauge> {
-    let (Gauge { max, used, reset }, passed) = (self.reading.gauge?, elapsed.saturating_sub(self.fetched_at));
-    Some(Gauge { max, used: used.saturating_sub(self.units(wall)), reset: reset.map(|reset| reset.saturating_sub(passed)) })
-}
+    #[inline]
+    pub(super) fn gauge_at(&self, elapsed: u64, wall: u64) -> Option<Gauge> {
+        let (Gauge { max, used, reset }, passed) =
+            (self.reading.gauge?, elapsed.saturating_sub(self.fetched_at));
+        Some(Gauge {
+            max,
+            used: used.saturating_sub(self.units(wall)),
+            reset: reset.map(|reset| reset.saturating_sub(passed)),
+        })
+    }
 
-/// The last reading as it stands now.
+    /// The last reading as it stands now.
     pub(super) fn reading_at(&self, elapsed: u64, wall: u64) -> Reading {
         let (mut reading, passed) = (self.reading.clone(), elapsed.saturating_sub(self.fetched_at));
         reading.gauge = self.gauge_at(elapsed, wall);

@@ -36,7 +36,7 @@ pub struct Grant {
 /// and out of futures.
 pub(crate) struct Opened {
     /// A guard spares threads that check at once a shared reference count.
-pub(super) compiled: Guard<Arc<CompiledPolicy>>,
+    pub(super) compiled: Guard<Arc<CompiledPolicy>>,
     pub(super) charge: Charge,
     /// Whether all its limits are leased.
     pub(super) is_leased: bool,

@@ -10,11 +10,11 @@ use super::reading::{Reading, Receipt};
 use super::rows::{Change, Mode};
 use super::transport::Reply;
 use crate::algorithm::{Now, Refusal};
-use crate::report::Usage;
 use crate::decide::{Account, Charge, CompiledPolicy};
 use crate::error::Error;
 use crate::name::NameId;
 use crate::policy::{Policy, Shape, Spec};
+use crate::report::Usage;
 use crate::status::Gauge;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -140,20 +140,32 @@ impl Leases {
     }
 
     /// Where the keys of a request that blocks have paid for stand. The layer asks for each response.
-pub(super) fn usage(&self, compiled: &CompiledPolicy, charge: &Charge) -> Usage {
-    let (blocks, now) = (self.blocks.pin(), compiled.shared.timer.now());
-    let (steps, mut plan) = (&compiled.buckets[charge.bucket].steps, charge.named_plan.unwrap_or(0));
-    let mut statuses = Vec::with_capacity(steps.len());
-    statuses.extend(steps.iter().filter(|step| charge.cost_of(step) > 0).filter_map(|step| {
-        let block = blocks.get(&(step.name.id(), *charge.key_of(step)?))?;
-        plan = block.account.plan.min(compiled.terms().plans.len() - 1);
-        let wall = block.reading.receipt.at + now.elapsed.saturating_sub(block.fetched_at);
-        Some(compiled.status(&step.limit, block.gauge_at(now.elapsed, now.wall)?, 0, Now { wall, ..now }))
-    }));
-    Usage { policy: compiled.policy.clone(), bucket: Some(charge.bucket), plan, statuses, shadowed: 0 }
-}
+    pub(super) fn usage(&self, compiled: &CompiledPolicy, charge: &Charge) -> Usage {
+        let (blocks, now) = (self.blocks.pin(), compiled.shared.timer.now());
+        let (steps, mut plan) =
+            (&compiled.buckets[charge.bucket].steps, charge.named_plan.unwrap_or(0));
+        let mut statuses = Vec::with_capacity(steps.len());
+        statuses.extend(steps.iter().filter(|step| charge.cost_of(step) > 0).filter_map(|step| {
+            let block = blocks.get(&(step.name.id(), *charge.key_of(step)?))?;
+            plan = block.account.plan.min(compiled.terms().plans.len() - 1);
+            let wall = block.reading.receipt.at + now.elapsed.saturating_sub(block.fetched_at);
+            Some(compiled.status(
+                &step.limit,
+                block.gauge_at(now.elapsed, now.wall)?,
+                0,
+                Now { wall, ..now },
+            ))
+        }));
+        Usage {
+            policy: compiled.policy.clone(),
+            bucket: Some(charge.bucket),
+            plan,
+            statuses,
+            shadowed: 0,
+        }
+    }
 
-/// The last readings of a job's limits, less what is still unspent here.
+    /// The last readings of a job's limits, less what is still unspent here.
     pub(super) fn answer(&self, job: &Job) -> Answer {
         let (blocks, now) = (self.blocks.pin(), job.compiled.shared.timer.now());
         let mut answer = job.unanswered();

@@ -123,8 +123,8 @@ impl Reading {
     ) -> Result<Self, Error> {
         let line = line.ok_or_else(unreadable)?;
         let (line, ends) = line.split_once('|').unwrap_or((line, ""));
-        let [verdict, max, life, cost, added, pooled, state @ ..] = numbers::<12>(line)?;
-        let [closed_s, closed_ns, own_s, own_ns] = numbers(ends)?;
+        let [verdict, life, cost, added, pooled, state @ ..] = numbers::<11>(line)?;
+        let [closed_s, closed_ns, max, own_s, own_ns] = numbers(ends)?;
         let max = if max == u128::MAX { UNLIMITED } else { count(max).min(MAX_AMOUNT) };
         let [a, b, _, d, e, f] = state;
         let (rate, till, level) = match spec.shape {

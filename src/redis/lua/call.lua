@@ -1,23 +1,24 @@
 -- What the script starts from: its call, the time, and the values of its keys.
 --
--- KEYS[1] remembers the reply, so that a call which is sent again changes nothing. A time is
--- seconds and nanoseconds, since the nanoseconds since 1970 do not fit a double.
+-- KEYS[1] remembers the reply for ARGV[1] milliseconds, so that a call which is sent again changes
+-- nothing. ARGV[2] has the permits' lease, the time of a manual clock or -1, and the rows. The forms
+-- follow. A time is seconds and nanoseconds, since the nanoseconds since 1970 do not fit a double.
 
 local earlier_reply = redis.call('GET', KEYS[1])
 if earlier_reply then return earlier_reply end
 
-local call = cjson.decode(ARGV[1])
 -- The row in hand: its keys follow KEYS[base], and these are their values.
 local base, values, grant, plan, anchor
 -- The limit that is being read, for an error to name.
 local current
 
+local permit_ms, now_s, now_ns, position = struct.unpack('<ddd', ARGV[2])
 local clock = redis.call('TIME')
-local now_s, now_ns = tonumber(clock[1]), tonumber(clock[2]) * 1000
-local real_ms = now_s * 1000 + floor(now_ns / 1e6)
+local real_s, real_ns = tonumber(clock[1]), tonumber(clock[2]) * 1000
+local real_ms = real_s * 1000 + floor(real_ns / 1e6)
 -- Redis expires keys by its own clock, which says nothing of a manual one.
-local spare_ms = 1000
-if call.now then now_s, now_ns, spare_ms = call.now[1], call.now[2], 86400000 end
+local spare_ms = 86400000
+if now_s < 0 then now_s, now_ns, spare_ms = real_s, real_ns, 1000 end
 
 local MAX_COUNT, UNLIMITED = 9007199254740991, -1
 
@@ -38,14 +39,20 @@ local function later(l, s, ns)
   return s + l.window_s + floor(ns / 1e9), fmod(ns, 1e9)
 end
 
--- Converting numbers costs more than all the arithmetic, and most of them recur within a call.
-local function remembering(convert, known)
-  return setmetatable(known, { __index = function(_, from)
-    known[from] = convert(from)
+-- Converting numbers costs more than all the arithmetic, and most of them recur within a call. A
+-- table that grows costs as much, so these start with room to spare.
+local decimal = setmetatable(
+  { [-1] = '-1', [0] = '0', [1] = '1', [2] = '2', [3] = '3', [4] = '4', [5] = '5', [6] = '6', [real_s] = clock[1] },
+  { __index = function(known, from)
+    known[from] = shown(from)
     return known[from]
   end })
-end
-local number, decimal = remembering(parsed, { [''] = false }), remembering(shown, {})
+local number = setmetatable({ [''] = false, ['0'] = 0, ['1'] = 1, ['2'] = 2, ['3'] = 3 },
+  { __index = function(known, text)
+    local value = parsed(text)
+    known[text], decimal[value] = value, text
+    return value
+  end })
 
 -- How many milliseconds a key must last that has something to remember for so many nanoseconds.
 local function lifetime(nanos) return floor(roughly(nanos) / 1e6) + spare_ms end

@@ -91,8 +91,8 @@ local function make_changes()
   -- A lease that has ended stays ended, since its permit may be another's by now.
   function changes.renew(l)
     if (tonumber(redis.call('ZSCORE', l.key, grant)) or 0) <= real_ms then return end
-    redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), grant)
-    redis.call('PEXPIRE', l.key, call.permit_ms, 'GT')
+    redis.call('ZADD', l.key, format('%d', real_ms + permit_ms), grant)
+    redis.call('PEXPIRE', l.key, permit_ms, 'GT')
   end
 
   -- One with no end has no expiry either, or a `volatile` policy could evict it.
@@ -119,10 +119,10 @@ local function make_changes()
 end
 
 local changes
-local function change(form, row)
+local function change(form)
   changes = changes or make_changes()
   local l = form.limits[1]
-  if l then current, l.key, l.cost, l.is_changed = l, KEYS[base + l.at], row[3], true end
+  if l then current, l.key, l.is_changed = l, KEYS[base + l.at], true end
   changes[form.change](l or form)
   -- Doing these twice does no harm, so there is no need to remember them.
   return '', form.change ~= 'leave' and form.change ~= 'renew'

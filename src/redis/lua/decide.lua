@@ -2,13 +2,13 @@
 -- `denied` for a check that a limit in another slot has denied.
 --
 -- The reply is the time, the plan and the anchor, and then a line for each limit: 0 if it has room,
--- 1 if it was charged or 2 if its rule refuses; the max in force; its life; the cost; what its count
--- and its pool took of that; and its state. If it is closed or overridden, a `|` and the ends of
--- both follow. Returns also whether it charged.
-local function decide(form, row)
+-- 1 if it was charged or 2 if its rule refuses; its life; the cost; what its count and its pool took
+-- of that; and its state. If it is closed or overridden, a `|`, the end of the closing and the
+-- override follow. Returns also whether it charged.
+local function decide(form)
   local limits, admits = form.limits, true
   for i = 1, #limits do
-    local l, cost = limits[i], row[i + 2]
+    local l, cost = limits[i], limits[i].cost
     current, l.key = l, KEYS[base + l.at]
     local steps = open(l)
     local has_room = steps.room(l, cost)
@@ -36,8 +36,8 @@ local function decide(form, row)
       end
     end
     local state = (is_charged or l.repaired) and steps.save(l) or steps.show(l)
-    reply = reply .. (is_charged and '\n1 ' or l.has_room and '\n0 ' or '\n2 ') .. decimal[l.in_force] .. ' '
-      .. decimal[l.life] .. ' ' .. decimal[l.cost] .. ' ' .. decimal[l.added] .. ' ' .. decimal[l.pooled] .. ' ' .. state
+    reply = reply .. (is_charged and '\n1 ' or l.has_room and '\n0 ' or '\n2 ') .. decimal[l.life] .. ' '
+      .. decimal[l.cost] .. ' ' .. decimal[l.added] .. ' ' .. decimal[l.pooled] .. ' ' .. state
     if l.closed or l.overridden then
       reply = reply .. format('|%d %d ', unpack(l.closed or { 0, 0 })) .. (l.overridden or '')
     end

@@ -4,26 +4,27 @@
 
 local function has_room(l, used, cost) return l.max == UNLIMITED or used + cost <= l.max end
 
--- The first day of a month. Both are counted from January 1970.
-local function first_day_of(month)
-  -- Years that start in March put the leap day last.
-  local since_march = month + 1970 * 12 - 2
-  local year = floor(since_march / 12)
-  return year * 365 + floor(year / 4) - floor(year / 100) + floor(year / 400)
-    + floor((153 * (since_march % 12) + 2) / 5) - 719468
-end
-
-local function month_of(s)
-  local day = floor(s / 86400)
-  local month = floor(day * 4800 / 146097) + 1
-  while first_day_of(month) > day do month = month - 1 end
-  return month
-end
-
 -- The end of the period in UTC that holds now. Ordinary periods run from 1970, or its first Monday.
 local function period_end(l)
-  local from = l.anchored and anchor or l.days == 7 and 4 * 86400 or 0
-  if l.days then return now_s - (now_s - from) % l.window_s + l.window_s end
+  local from = l.anchored and anchor or l.window_s == 7 * 86400 and 4 * 86400 or 0
+  if l.months == 0 then return now_s - (now_s - from) % l.window_s + l.window_s end
+
+  -- The first day of a month. Both are counted from January 1970.
+  local function first_day_of(month)
+    -- Years that start in March put the leap day last.
+    local since_march = month + 1970 * 12 - 2
+    local year = floor(since_march / 12)
+    return year * 365 + floor(year / 4) - floor(year / 100) + floor(year / 400)
+      + floor((153 * (since_march % 12) + 2) / 5) - 719468
+  end
+
+  local function month_of(s)
+    local day = floor(s / 86400)
+    local month = floor(day * 4800 / 146097) + 1
+    while first_day_of(month) > day do month = month - 1 end
+    return month
+  end
+
   local first = month_of(from)
   local function start_in(month)
     local day = first_day_of(month) + floor(from / 86400) - first_day_of(first)
@@ -40,7 +41,7 @@ local function window_end(l)
       if now_s < l.ends[i] then return l.ends[i], 0 end
     end
   end
-  if l.days or l.months then return period_end(l), 0 end
+  if l.months >= 0 then return period_end(l), 0 end
   if l.anchored then return later(l, now_s, now_ns) end
   if l.window_ns == 0 then return now_s - fmod(now_s, l.window_s) + l.window_s, 0 end
   local now = since(0, 0)
@@ -217,8 +218,8 @@ function kinds.permits()
       -- A server that died may have left a great many, so they go a few at a time.
       local lapsed = min(redis.call('ZCOUNT', l.key, '-inf', format('%d', real_ms)), 100)
       if lapsed > 0 then redis.call('ZREMRANGEBYRANK', l.key, 0, lapsed - 1) end
-      redis.call('ZADD', l.key, format('%d', real_ms + call.permit_ms), grant)
-      if redis.call('PTTL', l.key) < call.permit_ms then redis.call('PEXPIRE', l.key, call.permit_ms) end
+      redis.call('ZADD', l.key, format('%d', real_ms + permit_ms), grant)
+      if redis.call('PTTL', l.key) < permit_ms then redis.call('PEXPIRE', l.key, permit_ms) end
     end,
     show = function(l) return format('%d', l.count) end,
   }

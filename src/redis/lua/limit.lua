@@ -47,17 +47,16 @@ end
 
 -- Reads a limit of the row in hand: the max in force, and its state.
 local function open(l)
-  local own, of_plan = values[l.at + 1], l.maxes[plan] and plan or 1
-  l.max, l.burst, l.overridden = l.maxes[of_plan], l.bursts and l.bursts[of_plan], false
+  local own = values[l.at + 1]
+  l.max, l.burst, l.overridden = l.maxes and l.maxes[plan] or l.plan_max, l.bursts and l.bursts[plan], false
   if own then
     local own_max, s, ns = own:match('^(%S+) (%d+) (%d+)$')
     if not s then error('its override is not in a form that ratewell writes', 0) end
-    if not is_past(number[s], number[ns]) then l.max, l.overridden = tonumber(own_max), s .. ' ' .. ns end
+    if not is_past(number[s], number[ns]) then l.max, l.overridden = tonumber(own_max), own end
   end
   local life, a, b, c, d = (values[l.at] or '0'):match('^(%d+) ?(%d*) ?(%d*) ?(%d*) ?(%d*)')
   if not life then error('its value is not in a form that ratewell writes', 0) end
   l.life, l.added, l.pooled, l.repaired = number[life], 0, 0, false
-  l.in_force = l.kind == 'interval' and 1 or l.max
   l.closed = values[l.closings] and closing_of(l)
   l.steps.read(l, number[a], number[b], number[c], number[d])
   return l.steps

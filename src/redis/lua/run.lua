@@ -4,35 +4,57 @@
 -- The replies are joined by `;`. That of a row which fails starts with `!`, or with `?` if it is
 -- to be sent again.
 
-local made = {}
-for _, form in ipairs(call.forms) do
-  for _, l in ipairs(form.limits) do
-    made[l.kind] = made[l.kind] or kinds[l.kind]()
-    l.steps, l.window_s, l.window_ns = made[l.kind], l.window[1], l.window[2]
-    l.window = between(0, 0, l.window_s, l.window_ns)
+-- What most requests need is packed as numbers, which is far cheaper to read than JSON. That has the rest.
+local function with_json(fields, json)
+  if json ~= '' then
+    for name, value in pairs(cjson.decode(json)) do fields[name] = value end
   end
+  return fields
 end
 
-local function run(form, row)
+local forms, made = {}, {}
+for place = 3, #ARGV do
+  local packed = ARGV[place]
+  local mode, keys, json, next_limit = struct.unpack('<sds', packed)
+  local form = with_json({ mode = mode, keys = keys, limits = {} }, json)
+  while next_limit <= #packed do
+    local kind, window_s, window_ns, months, plan_max, at, closings
+    kind, window_s, window_ns, months, plan_max, at, closings, json, next_limit =
+      struct.unpack('<sdddddds', packed, next_limit)
+    made[kind] = made[kind] or kinds[kind]()
+    -- With over 16 fields from the start, the table has room for all that it will get.
+    form.limits[#form.limits + 1] = with_json({
+      kind = kind, steps = made[kind], at = at, closings = closings, plan_max = plan_max, months = months,
+      window_s = window_s, window_ns = window_ns, window = between(0, 0, window_s, window_ns),
+      key = false, cost = 0, max = 0, life = 0, added = 0, pooled = 0, repaired = false, closed = false,
+    }, json)
+  end
+  forms[place - 2] = form
+end
+
+local function run(form)
   values = form.keys > 0 and redis.call('MGET', unpack(KEYS, base + 1, base + form.keys)) or {}
   plan, anchor = plan_of(form), form.anchor or tonumber(values[form.anchor_at])
-  return (form.change and change or decide)(form, row)
+  return (form.change and change or decide)(form)
 end
 
-local replies, must_remember = {}, false
+local rows, replies, must_remember = ARGV[2], {}, false
 base = 1
-for i, row in ipairs(call.rows) do
-  local form = call.forms[row[1]]
-  grant, current = row[2], nil
-  local is_done, reply, has_changed = pcall(run, form, row)
+while position <= #rows do
+  local place
+  place, grant, position = struct.unpack('<ds', rows, position)
+  local form = forms[place]
+  for i = 1, #form.limits do form.limits[i].cost, position = struct.unpack('<d', rows, position) end
+  current = nil
+  local is_done, reply, has_changed = pcall(run, form)
   if not is_done then
     local cause = type(reply) == 'table' and reply.err or reply
     local key = current and current.key or KEYS[base + 1] or ''
     reply = cause:sub(1, 1) == '?' and cause or '!' .. format('the key `%s`: %s', key, cause):gsub(';', ',')
   end
-  replies[i], must_remember, base = reply, must_remember or has_changed, base + form.keys
+  replies[#replies + 1], must_remember, base = reply, must_remember or has_changed, base + form.keys
 end
 
 local reply = table.concat(replies, ';')
-if must_remember then redis.call('SET', KEYS[1], reply, 'PX', call.once_ms) end
+if must_remember then redis.call('SET', KEYS[1], reply, 'PX', ARGV[1]) end
 return reply

@@ -3,7 +3,6 @@
 use crate::clock::unix_nanos;
 use crate::error::Error;
 use crate::redis::options::Options;
-use std::fmt::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -27,25 +26,38 @@ pub(super) static SCRIPT_HASH: LazyLock<String> =
 /// How long Redis remembers a call that has a lasting effect, and so how long it is sent again.
 const LONG_MEMORY: Duration = Duration::from_secs(3_600);
 
-/// Nanoseconds, as the script's seconds and nanoseconds.
-pub(in crate::redis) struct Time(pub(in crate::redis) u64);
+/// Values as the script's `struct.unpack` reads them.
+#[derive(Default, PartialEq, Eq)]
+pub(in crate::redis) struct Packed(pub(in crate::redis) Vec<u8>);
 
-impl fmt::Display for Time {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{},{}", self.0 / 1_000_000_000, self.0 % 1_000_000_000)
+impl Packed {
+    pub(in crate::redis) fn number(&mut self, number: f64) -> &mut Self {
+        self.0.extend(number.to_le_bytes());
+        self
+    }
+
+    /// Nanoseconds, as seconds and nanoseconds.
+    pub(in crate::redis) fn time(&mut self, nanos: u64) -> &mut Self {
+        self.number((nanos / 1_000_000_000) as f64).number((nanos % 1_000_000_000) as f64)
+    }
+
+    /// `text` has no zero byte.
+    pub(in crate::redis) fn text(&mut self, text: &str) -> &mut Self {
+        self.0.extend(text.as_bytes());
+        self.0.push(0);
+        self
     }
 }
 
 /// One decision or change. All its keys are in one slot.
-#[derive(Clone)]
 pub(in crate::redis) struct Row {
     /// The start of a key in that slot.
     pub(in crate::redis) stem: String,
     pub(in crate::redis) keys: Vec<String>,
-    /// Its limits in JSON, which many rows have in common.
-    pub(in crate::redis) form: String,
-    /// Its grant and its costs, each after a comma.
-    pub(in crate::redis) values: String,
+    /// Its limits, which many rows have in common.
+    pub(in crate::redis) form: Packed,
+    /// Its grant and its costs.
+    pub(in crate::redis) values: Packed,
     /// Whether time does not undo it, so that running it twice or unawares would do lasting harm.
     pub(in crate::redis) is_lasting: bool,
 }
@@ -119,16 +131,34 @@ impl Call {
         self.entries.iter().any(|entry| entry.row.is_lasting)
     }
 
-    pub(super) fn command(&self, options: &Options) -> redis::Cmd {
-        let keys = || self.entries.iter().flat_map(|entry| &entry.row.keys);
-        let (argument, count) = (self.argument(options), 1 + keys().count());
-        let bytes = argument.len() + keys().map(String::len).sum::<usize>() + 256;
-        let mut command = redis::Cmd::with_capacity(count + 4, bytes);
-        command.arg("EVALSHA").arg(&*SCRIPT_HASH).arg(count).arg(&self.memory_key);
-        for key in keys() {
-            command.arg(key);
+    pub(super) fn command(
+        &self,
+        Options { timeout, permit_lease, clock, .. }: &Options,
+    ) -> redis::Cmd {
+        let (mut rows, mut forms) =
+            (Packed(Vec::with_capacity(64 * self.entries.len())), Vec::new());
+        rows.number(permit_lease.as_millis() as f64);
+        match clock {
+            Some(clock) => rows.time(unix_nanos(clock.now())),
+            None => rows.number(-1.0).number(0.0),
+        };
+        for Row { form, values, .. } in self.entries.iter().map(|entry| &entry.row) {
+            let place = forms.iter().position(|&known| known == form).unwrap_or_else(|| {
+                forms.push(form);
+                forms.len() - 1
+            });
+            rows.number((place + 1) as f64).0.extend(&values.0);
         }
-        command.arg(argument);
+
+        let keys = || self.entries.iter().flat_map(|entry| &entry.row.keys);
+        let (count, bytes) = (1 + keys().count(), keys().map(String::len).sum::<usize>());
+        let mut command = redis::Cmd::with_capacity(count + 8, bytes + rows.0.len() + 1_024);
+        command.arg("EVALSHA").arg(&*SCRIPT_HASH).arg(count).arg(&self.memory_key);
+        keys().for_each(|key| _ = command.arg(key));
+        let short_memory = 2 * *timeout + Duration::from_millis(100);
+        let memory = if self.is_lasting() { LONG_MEMORY } else { short_memory };
+        command.arg(memory.as_millis() as u64).arg(&rows.0[..]);
+        forms.into_iter().for_each(|form| _ = command.arg(&form.0[..]));
         command
     }
 
@@ -139,25 +169,5 @@ impl Call {
             command.arg(&self.memory_key).set_no_response(true);
             command
         })
-    }
-
-    fn argument(&self, Options { timeout, permit_lease, clock, .. }: &Options) -> String {
-        let short_memory = 2 * *timeout + Duration::from_millis(100);
-        let memory = if self.is_lasting() { LONG_MEMORY } else { short_memory };
-        let (once_ms, permit_ms) = (memory.as_millis(), permit_lease.as_millis());
-        let mut json = format!(r#"{{"once_ms":"{once_ms}","permit_ms":{permit_ms},"#);
-        if let Some(clock) = clock {
-            _ = write!(json, r#""now":[{}],"#, Time(unix_nanos(clock.now())));
-        }
-        let mut forms = Vec::new();
-        for Row { form, values, .. } in self.entries.iter().map(|entry| &entry.row) {
-            json += if forms.is_empty() { r#""rows":["# } else { "," };
-            let place = forms.iter().position(|known| known == form).unwrap_or_else(|| {
-                forms.push(form.as_str());
-                forms.len() - 1
-            });
-            _ = write!(json, "[{}{values}]", place + 1);
-        }
-        json + r#"],"forms":["# + &forms.join(",") + "]}"
     }
 }

@@ -11,5 +11,5 @@ mod queue;
 mod router;
 mod shard;
 
-pub(super) use call::{Reply, Row, Time};
+pub(super) use call::{Packed, Reply, Row};
 pub(super) use router::Router;
