@@ -88,7 +88,7 @@ impl<T> Given<T> {
     }
 
     #[inline(always)]
-    pub(super) fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
+    pub(crate) fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
         for item in &self.first {
             let Some(item) = item else { return };
             visit(item);

@@ -43,7 +43,11 @@ impl<'a> Outcome<'a> {
         headers: &mut HeaderMap,
     ) {
         for (name, template) in list {
-            add(headers, name.clone(), self.fill(template).and_then(Value::into_header));
+            match self.fill(template) {
+                Some(Value::Number(figure)) => add_number(headers, name.clone(), Some(figure)),
+                Some(Value::Text(text)) => add_text(headers, name.clone(), printable(&text)),
+                None => {}
+            }
         }
     }
 
@@ -54,15 +58,17 @@ impl<'a> Outcome<'a> {
             self.add_templates(&settings.headers, headers);
         }
         if let Some(status) = self.reported.filter(|_| settings.x_ratelimit) {
-            add(headers, LIMIT, status.max().and_then(number));
-            add(headers, REMAINING, status.remaining().and_then(number));
-            add(headers, RESET, self.reset(status).and_then(number));
+            add_number(headers, LIMIT, status.max());
+            add_number(headers, REMAINING, status.remaining());
+            add_number(headers, RESET, self.reset(status));
         }
         if let Some([policy, state]) = settings.ietf.then(|| self.ietf_fields()).flatten() {
-            add(headers, IETF_POLICY, policy.try_into().ok());
-            add(headers, IETF_STATE, state.try_into().ok());
+            add_text(headers, IETF_POLICY, policy);
+            add_text(headers, IETF_STATE, state);
         }
-        add(headers, RETRY_AFTER, self.retry_after().and_then(number));
+        if let Some(seconds) = self.retry_after() {
+            add_number(headers, RETRY_AFTER, Some(seconds));
+        }
     }
 
     fn reset(&self, status: &Status) -> Option<u64> {
@@ -74,10 +80,18 @@ impl<'a> Outcome<'a> {
     }
 }
 
-#[inline(always)]
-fn add(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) {
-    // Only a map of 32,768 headers has no room, and then the response goes without.
-    if let Some(value) = value
+// Only a map of 32,768 headers has no room, and then the response goes without.
+#[inline]
+fn add_number(headers: &mut HeaderMap, name: HeaderName, figure: Option<u64>) {
+    if let Some(figure) = figure
+        && let Ok(Entry::Vacant(entry)) = headers.try_entry(name)
+    {
+        _ = entry.try_insert(number(figure));
+    }
+}
+
+fn add_text(headers: &mut HeaderMap, name: HeaderName, text: String) {
+    if let Some(value) = HeaderValue::try_from(text).ok().filter(|value| !value.is_empty())
         && let Ok(Entry::Vacant(entry)) = headers.try_entry(name)
     {
         _ = entry.try_insert(value);
@@ -100,37 +114,28 @@ static NUMBERS: &str = {
     }
 };
 
-#[inline(always)]
-fn number(number: u64) -> Option<HeaderValue> {
+#[inline]
+fn number(number: u64) -> HeaderValue {
     if number >= 10_000 {
-        return HeaderValue::from_str(itoa::Buffer::new().format(number)).ok();
+        let value = HeaderValue::from_str(itoa::Buffer::new().format(number));
+        return value.expect("digits are a valid value");
     }
     let end = 4 * (number as usize + 1);
-    let start = end - 1 - number.checked_ilog10().unwrap_or(0) as usize;
-    NUMBERS.get(start..end).map(HeaderValue::from_static)
+    let digits = 1 + [10, 100, 1_000].iter().filter(|&&least| number >= least).count();
+    HeaderValue::from_static(&NUMBERS[end - digits..end])
 }
 
-impl Value<'_> {
-    #[inline(always)]
-    fn into_header(self) -> Option<HeaderValue> {
-        match self {
-            Self::Number(value) => number(value),
-            Self::Text(text) => Self::printable(&text),
+/// Percent-encodes what is not printable ASCII, so that no label or request id can end the header
+/// or start another.
+fn printable(text: &str) -> String {
+    let mut printable = String::with_capacity(text.len());
+    for byte in text.trim_matches(' ').bytes() {
+        match byte {
+            b' '..=b'~' => printable.push(byte.into()),
+            _ => _ = write!(printable, "%{byte:02X}"),
         }
     }
-
-    /// Percent-encodes what is not printable ASCII, so that no label or request id can end the
-    /// header or start another.
-    fn printable(text: &str) -> Option<HeaderValue> {
-        let mut printable = String::with_capacity(text.len());
-        for byte in text.trim_matches(' ').bytes() {
-            match byte {
-                b' '..=b'~' => printable.push(byte.into()),
-                _ => write!(printable, "%{byte:02X}").ok()?,
-            }
-        }
-        HeaderValue::try_from(printable).ok().filter(|value| !value.is_empty())
-    }
+    printable
 }
 
 #[cfg(test)]
@@ -138,7 +143,7 @@ mod tests {
     #[test]
     fn numbers_are_written_in_decimal() {
         for number in (0..10_100).chain([u64::MAX]) {
-            assert_eq!(super::number(number).unwrap(), number.to_string());
+            assert_eq!(super::number(number), number.to_string());
         }
     }
 }

@@ -96,9 +96,10 @@ impl<'a> Outcome<'a> {
     }
 
     /// The seconds of `Retry-After`.
+    #[inline]
     pub(super) fn retry_after(&self) -> Option<u64> {
-        let shape = self.denying_spec().map(|spec| &spec.shape);
-        match self.denied?.reason() {
+        let (reason, shape) = (self.denied?.reason(), self.denying_spec().map(|spec| &spec.shape));
+        match reason {
             Reason::RetryAfter(_) => {
                 let window = match self.settings().retry_after {
                     RetryAfter::Window => shape.and_then(|shape| shape.window()),

@@ -5,11 +5,11 @@ use super::grant::Grant;
 use crate::decide::{Request, Settlement, Unit};
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::http::SharedGrant;
 use crate::http::layer::answer::Answer;
 use crate::http::layer::backend::{Backend, Check, Decide, OwnedRequest, Verdict};
 use crate::http::layer::held::Held;
 use crate::http::layer::responder::Responder;
+use crate::http::layer::running::Running;
 use crate::policy::{Policy, Spec};
 use crate::report::Usage;
 use crate::wait::Wait;
@@ -30,10 +30,10 @@ impl Check for Engine {
     fn check(&self, request: &Request<'_>, responder: &Responder) -> Answer<Verdict> {
         let responder = responder.clone();
         match self.shared.admit_now(self.shared.open(request)) {
-            Ok(grant) => Answer::Now(Ok(share(grant, responder))),
+            Ok(grant) => Answer::Now(Ok(run(grant, responder))),
             Err(opened) => {
                 let shared = Arc::clone(&self.shared);
-                Answer::later(async move { Ok(share(shared.check(opened).await?, responder)) })
+                Answer::later(async move { Ok(run(shared.check(opened).await?, responder)) })
             }
         }
     }
@@ -41,7 +41,7 @@ impl Check for Engine {
     fn wait(&self, request: OwnedRequest, wait: Wait, responder: Responder) -> Answer<Verdict> {
         let shared = Arc::clone(&self.shared);
         Answer::later(async move {
-            Ok(share(shared.wait(|| shared.open(&request.borrowed()), wait).await?, responder))
+            Ok(run(shared.wait(|| shared.open(&request.borrowed()), wait).await?, responder))
         })
     }
 
@@ -50,8 +50,8 @@ impl Check for Engine {
     }
 }
 
-fn share(grant: Grant, responder: Responder) -> SharedGrant {
-    SharedGrant::new(Lockable { grant: Arc::new(Mutex::new(grant)), earlier: None }, responder)
+fn run(grant: Grant, responder: Responder) -> Box<Running> {
+    Running::new(Lockable { grant: Arc::new(Mutex::new(grant)), earlier: None }, responder)
 }
 
 /// A grant that is locked while a further charge awaits Redis. No other call waits for that.

@@ -127,6 +127,9 @@ impl ClientAddress {
     /// Like `resolve`, for a connection that may have no address.
     #[inline]
     pub(super) fn key(&self, peer: Option<IpAddr>, headers: &HeaderMap) -> Option<IpAddr> {
+        if let Some(IpAddr::V4(_)) = peer.filter(|_| self.hops == 0 && self.proxies.is_empty()) {
+            return peer;
+        }
         let (Ok(client) | Err(client)) = self.find(peer, headers);
         Some(match client? {
             IpAddr::V6(address) => {

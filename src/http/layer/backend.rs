@@ -3,8 +3,8 @@
 use super::answer::Answer;
 #[cfg(feature = "tokio")]
 use super::caller::Caller;
-use super::grant::SharedGrant;
 use super::responder::Responder;
+use super::running::Running;
 use crate::decide::Request;
 use crate::denied::Denied;
 use crate::policy::Policy;
@@ -36,7 +36,7 @@ pub(crate) trait Check: Debug + Send + Sync + 'static {
 }
 
 /// A grant, or a denial and where its request stands.
-pub(crate) type Verdict = Result<SharedGrant, Box<(Denied, Usage)>>;
+pub(crate) type Verdict = Result<Box<Running>, Box<(Denied, Usage)>>;
 
 /// A request that can outlive its head.
 #[cfg(feature = "tokio")]

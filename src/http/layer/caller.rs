@@ -38,7 +38,7 @@ pub struct Caller {
     plan: Option<Plan>,
     /// In seconds since the Unix epoch.
     anchor: Option<u64>,
-    pub(super) bucket: Option<Bucket>,
+    bucket: Option<Bucket>,
 }
 
 impl Caller {
@@ -57,7 +57,7 @@ impl Caller {
     /// Gives the value of a subject.
     #[inline]
     pub fn subject<'k>(mut self, subject: Subject, key: impl Into<Key<'k>>) -> Self {
-        self.set(subject, KeyBuf::new(key));
+        self.subjects.push((subject, KeyBuf::new(key)));
         self
     }
 
@@ -95,28 +95,28 @@ impl Caller {
         self
     }
 
-    #[inline]
-    pub(super) fn set(&mut self, subject: Subject, key: KeyBuf) {
-        self.subjects.push((subject, key));
+    /// All that `request` says but its route.
+    pub(super) fn of(request: &Request<'_>) -> Self {
+        let bucket = if let Target::Bucket(bucket) = request.target { Some(bucket) } else { None };
+        let mut caller = Self { plan: request.plan, anchor: request.anchor, bucket, ..Self::new() };
+        request.subjects.for_each(|&(subject, key)| caller.subjects.push((subject, key.to_buf())));
+        request.costs.for_each(|&cost| caller.costs.push(cost));
+        caller
     }
 
-    pub(super) fn extend(&mut self, later: &Self) {
-        self.subjects.extend_from_slice(&later.subjects);
-        self.costs.extend_from_slice(&later.costs);
-        self.plan = later.plan.or(self.plan);
-        self.anchor = later.anchor.or(self.anchor);
-        self.bucket = later.bucket.or(self.bucket);
-    }
-
-    #[inline]
-    pub(super) fn request<'a>(&'a self, method: &'a str, path: &'a str) -> Request<'a> {
-        let target = self.bucket.map_or(Target::Route { method, path }, Target::Bucket);
-        let mut request = Request::to(target);
-        (request.plan, request.anchor) = (self.plan, self.anchor);
+    pub(super) fn add_to<'a>(&'a self, request: &mut Request<'a>) {
+        request.target = self.bucket.map_or(request.target, Target::Bucket);
+        request.plan = self.plan.or(request.plan);
+        request.anchor = self.anchor.or(request.anchor);
         for (subject, key) in &self.subjects {
             request.subjects.push((*subject, key.into()));
         }
         self.costs.iter().for_each(|&cost| request.costs.push(cost));
+    }
+
+    pub(super) fn request<'a>(&'a self, method: &'a str, path: &'a str) -> Request<'a> {
+        let mut request = Request::route(method, path);
+        self.add_to(&mut request);
         request
     }
 }

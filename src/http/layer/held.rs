@@ -1,22 +1,29 @@
 //! What the middleware asks of a backend's grant.
 
 use super::answer::Answer;
+use super::responder::Responder;
 use crate::decide::{Settlement, Unit};
 use crate::denied::Denied;
 use crate::error::Error;
 use crate::policy::Spec;
-use crate::report::{Usage, UsageRef};
+use crate::report::Usage;
+use http::HeaderMap;
 use std::time::Duration;
 
 /// A grant, which ends when it is dropped. A backend that is elsewhere may act on a refund or a
 /// settlement after the call returns.
-pub(crate) trait Held: Send + 'static {
+pub(crate) trait Held: Send + Sync + 'static {
     /// The latest reading that is at hand.
     fn usage(&self) -> Usage;
 
-    /// Lends the same, with no allocation if it can.
-    fn with_usage(&self, read: &mut dyn FnMut(UsageRef<'_>)) {
-        read(self.usage().borrowed());
+    /// Adds the headers that tell of the same.
+    fn add_headers(&self, responder: &Responder, headers: &mut HeaderMap) {
+        responder.add_headers(self.usage().borrowed(), headers);
+    }
+
+    /// Whether any charge may depend on how the request turns out.
+    fn awaits_outcome(&self) -> bool {
+        true
     }
 
     /// Refunds the limits that are chosen, except for permits.

@@ -4,18 +4,20 @@ use super::answer::Answer;
 #[cfg(feature = "tokio")]
 use super::backend::OwnedRequest;
 use super::backend::{Backend, Check, Decide, Verdict};
-use super::grant::SharedGrant;
 use super::held::Held;
 use super::responder::Responder;
-use crate::decide::{OwnedGrant, Request, Settlement, Unit};
+use super::running::Running;
+use crate::decide::{OwnedGrant, PolicyRef, Request, Settlement, Unit};
 use crate::denied::Denied;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::limiter::Limiter;
 use crate::policy::{Policy, Spec};
-use crate::report::{Usage, UsageRef};
+use crate::report::Usage;
 #[cfg(feature = "tokio")]
 use crate::wait::Wait;
+use arc_swap::Guard;
+use http::HeaderMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,10 +40,14 @@ impl Decide for Engine {
 
 impl Check for Engine {
     fn check(&self, request: &Request<'_>, responder: &Responder) -> Answer<Verdict> {
-        Answer::Now(match self.check(request) {
-            Ok(grant) => Ok(SharedGrant::new(grant.into_owned(), responder.clone())),
-            Err(denied) => Err(Box::new((denied, self.usage_for(request)))),
-        })
+        // The grant owns its policy from the start, which saves the copy in `into_owned`.
+        let policy = || PolicyRef::Guard(Guard::from_inner(Guard::into_inner(self.compiled())));
+        Answer::Now(
+            match OwnedGrant::check(policy, |compiled, charge| compiled.open(request, charge)) {
+                Ok(grant) => Ok(Running::new(grant, responder.clone())),
+                Err(denied) => Err(Box::new((denied, self.usage_for(request)))),
+            },
+        )
     }
 
     #[cfg(feature = "tokio")]
@@ -50,7 +56,7 @@ impl Check for Engine {
         Answer::later(async move {
             let request = request.borrowed();
             match Self::wait(&engine, &request, wait).await {
-                Ok(grant) => Ok(SharedGrant::new(grant.into_owned(), responder)),
+                Ok(grant) => Ok(Running::new(grant.into_owned(), responder) as _),
                 Err(denied) => Err(Box::new((denied, engine.usage_for(&request)))),
             }
         })
@@ -66,8 +72,12 @@ impl Held for OwnedGrant {
         self.usage()
     }
 
-    fn with_usage(&self, read: &mut dyn FnMut(UsageRef<'_>)) {
-        self.with_usage(read);
+    fn add_headers(&self, responder: &Responder, headers: &mut HeaderMap) {
+        self.with_usage(|usage| responder.add_headers(usage, headers));
+    }
+
+    fn awaits_outcome(&self) -> bool {
+        self.read(|compiled, charge| compiled.buckets[charge.bucket].awaits_outcome)
     }
 
     fn give_back_where(&mut self, is_chosen: &dyn Fn(&Spec) -> bool) {

@@ -26,7 +26,7 @@ pub(super) struct Meter {
 impl Meter {
     /// The `declared` length was charged with the request.
     pub(super) fn start(grant: &SharedGrant, unit: Unit, declared: Option<u64>) -> Self {
-        grant.start_upload(unit);
+        grant.with(|running| running.start_upload(unit));
         Self { grant: grant.clone(), unit, declared, arrived: 0 }
     }
 
@@ -35,11 +35,11 @@ impl Meter {
         let paid = self.arrived.max(self.declared.unwrap_or(0));
         self.arrived = self.arrived.saturating_add(bytes);
         if Some(self.arrived) == self.declared {
-            self.grant.end_upload(Ok(()));
+            self.grant.with(|running| running.end_upload(Ok(())));
         }
         match self.arrived.saturating_sub(paid) {
             0 => Answer::Now(Ok(())),
-            more => self.grant.start_charge(&[(self.unit, more)]),
+            more => self.grant.with(|running| running.grant.charge(&[(self.unit, more)])),
         }
     }
 }
@@ -103,7 +103,7 @@ impl<C> Chunks<C> {
 
     fn pass<E>(&mut self, chunk: C, result: Result<(), Denied>) -> Next<C, E> {
         if let (Err(denied), Self::Reading(meter)) = (result, &*self) {
-            meter.grant.end_upload(result);
+            meter.grant.with(|running| running.end_upload(result));
             *self = Self::Stopped(denied);
         }
         Some(result.map(|()| chunk).map_err(Broken::Denied))
@@ -111,7 +111,7 @@ impl<C> Chunks<C> {
 
     fn end(&mut self) {
         if let Self::Reading(meter) = std::mem::replace(self, Self::Free) {
-            meter.grant.end_upload(Ok(()));
+            meter.grant.with(|running| running.end_upload(Ok(())));
         }
     }
 

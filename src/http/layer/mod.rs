@@ -2,6 +2,7 @@
 
 #[cfg(feature = "actix")]
 mod actix;
+mod admitted;
 pub(crate) mod answer;
 #[cfg(feature = "axum")]
 mod axum;
@@ -14,6 +15,7 @@ mod local;
 mod meter;
 mod peer;
 pub(crate) mod responder;
+pub(crate) mod running;
 mod settings;
 mod source;
 #[cfg(feature = "tonic")]

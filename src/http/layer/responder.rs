@@ -6,7 +6,6 @@ use crate::http::response::{Refusals, problem};
 use crate::http::{grpc, merge};
 use crate::report::{Usage, UsageRef};
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use std::borrow::Cow;
 use std::time::Duration;
@@ -29,19 +28,24 @@ struct Quoted {
 
 impl Responder {
     #[inline]
-    pub(super) fn new(head: &Parts, refusals: Refusals, request_id: &HeaderName) -> Self {
+    pub(super) fn new(
+        method: &Method,
+        headers: &HeaderMap,
+        refusals: Refusals,
+        request_id: &HeaderName,
+    ) -> Self {
         let mut quoted: Option<Box<Quoted>> = None;
         // Going through a request's few names is quicker than hashing these.
-        for name in head.headers.keys() {
+        for name in headers.keys() {
             if name == request_id {
-                quoted.get_or_insert_default().request_id = head.headers.get(name).cloned();
+                quoted.get_or_insert_default().request_id = headers.get(name).cloned();
             } else if name == CONTENT_TYPE
-                && let Some(content_type) = grpc::content_type(&head.headers)
+                && let Some(content_type) = grpc::content_type(headers)
             {
                 quoted.get_or_insert_default().grpc = Some(content_type.clone());
             }
         }
-        Self { refusals, is_head: head.method == Method::HEAD, quoted }
+        Self { refusals, is_head: method == Method::HEAD, quoted }
     }
 
     #[inline]

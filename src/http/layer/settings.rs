@@ -1,5 +1,6 @@
 //! From a request's head to a grant or a refusal, whatever the framework.
 
+use super::admitted::Admitted;
 use super::answer::Answer;
 use super::backend::{Check, Verdict};
 use super::caller::Caller;
@@ -8,15 +9,16 @@ use super::held::Exempt;
 use super::meter::{Meter, content_length};
 use super::peer::{NO_PEER, peer};
 use super::responder::Responder;
+use super::running::Running;
 use super::source::{Place, Source};
-use crate::decide::{Bucket, Subject, Unit};
+use crate::decide::{Bucket, Request, Subject, Target, Unit};
 use crate::denied::{Denied, Reason};
 use crate::http::address::{ClientAddress, Networks};
 use crate::http::response::Refusals;
 use crate::report::Usage;
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
-use http::{HeaderName, Method, Response};
+use http::{Extensions, HeaderMap, HeaderName, Method, Response};
 use std::fmt;
 use std::sync::Arc;
 
@@ -28,7 +30,25 @@ pub(super) const NO_GRANT: &str = "the handler asks for a grant, but no `RateLim
     `share_grants()` checked its request";
 
 /// A grant, or the response that refuses the request.
-pub(super) type Admission = Result<SharedGrant, Box<Response<String>>>;
+pub(super) type Admission = Result<Box<Running>, Box<Response<String>>>;
+
+/// What there is to know of a request.
+pub(super) struct Head<'a> {
+    pub(super) method: &'a Method,
+    /// The one to route by, or `None` if a router may have shortened it.
+    pub(super) path: Option<&'a str>,
+    pub(super) headers: &'a HeaderMap,
+    pub(super) extensions: &'a Extensions,
+    /// From `Settings::identify`.
+    pub(super) caller: Option<&'a Caller>,
+}
+
+/// An admitted request, with a grant for its handler and a meter for its body if they get one.
+pub(super) struct Started {
+    pub(super) admitted: Admitted,
+    pub(super) grant: Option<SharedGrant>,
+    pub(super) meter: Option<Meter>,
+}
 
 type Identify = dyn Fn(&Parts) -> Caller + Send + Sync;
 
@@ -64,27 +84,40 @@ impl Settings {
         }
     }
 
-    /// `path` is the one to route by, or `None` if a router may have shortened it.
-    pub(super) fn admit(self: &Arc<Self>, head: &Parts, path: Option<&str>) -> Answer<Admission> {
-        let responder = Responder::new(head, self.refusals, &self.request_id);
+    /// What the `caller` closure says. It needs the request in two parts, so that comes back.
+    #[inline]
+    pub(super) fn identify<B>(
+        &self,
+        request: http::Request<B>,
+        caller: &mut Option<Caller>,
+    ) -> http::Request<B> {
+        let Some(identify) = &self.identify else { return request };
+        let (head, body) = request.into_parts();
+        *caller = Some(identify(&head));
+        http::Request::from_parts(head, body)
+    }
+
+    pub(super) fn admit(self: &Arc<Self>, head: &Head<'_>) -> Answer<Admission> {
+        let responder = Responder::new(head.method, head.headers, self.refusals, &self.request_id);
         if self.is_exempt(head) {
             let nothing = Exempt(Usage::empty(self.backend.policy()));
-            return Answer::Now(Ok(SharedGrant::new(nothing, responder)));
+            return Answer::Now(Ok(Running::new(nothing, responder)));
         }
-        let mut caller = head.extensions.get::<Caller>().cloned().unwrap_or_default();
-        self.identify(head, &mut caller);
-        if path.is_none() && caller.bucket.is_none() && self.backend.policy().0.has_routes() {
+        let mut request = Request::route(head.method.as_str(), head.path.unwrap_or_default());
+        self.describe(head, &mut request);
+        let is_routed = matches!(request.target, Target::Route { .. });
+        if head.path.is_none() && is_routed && self.backend.policy().0.has_routes() {
             return Answer::Now(Err(responder.misconfigured(NO_FULL_PATH).into()));
         }
-        match self.check(&caller, &head.method, path.unwrap_or_default(), &responder) {
-            Answer::Now(Ok(grant)) => Answer::Now(Ok(grant)),
-            Answer::Now(Err(denial)) => self.refuse(&denial, caller, responder),
+        match self.check(head, &request, &responder) {
+            Answer::Now(Ok(running)) => Answer::Now(Ok(running)),
+            Answer::Now(Err(denial)) => self.refuse(&denial, self.keyless(&request), responder),
             Answer::Later(verdict) => {
-                let settings = Arc::clone(self);
+                let (settings, keyless) = (Arc::clone(self), self.keyless(&request));
                 Answer::later(async move {
                     match verdict.await {
-                        Ok(grant) => Ok(grant),
-                        Err(denial) => settings.refuse(&denial, caller, responder).get().await,
+                        Ok(running) => Ok(running),
+                        Err(denial) => settings.refuse(&denial, keyless, responder).get().await,
                     }
                 })
             }
@@ -92,7 +125,7 @@ impl Settings {
     }
 
     #[inline]
-    fn is_exempt(&self, head: &Parts) -> bool {
+    fn is_exempt(&self, head: &Head<'_>) -> bool {
         let is_preflight = || {
             head.method == Method::OPTIONS
                 && head.headers.contains_key(ORIGIN)
@@ -100,48 +133,61 @@ impl Settings {
         };
         // An entry that cannot be read must not lend a client the address of its proxy.
         let is_within = |(client, networks): &(ClientAddress, Networks)| {
-            let found = client.find(peer(&head.extensions), &head.headers);
+            let found = client.find(peer(head.extensions), head.headers);
             matches!(found, Ok(Some(address)) if networks.contains(address))
         };
         self.exempts_preflights && is_preflight() || self.exempt_networks.iter().any(is_within)
     }
 
     #[inline]
-    fn identify(&self, head: &Parts, caller: &mut Caller) {
+    fn describe<'a>(&self, head: &Head<'a>, request: &mut Request<'a>) {
+        if let Some(caller) = head.extensions.get::<Caller>() {
+            caller.add_to(request);
+        }
         for (subject, source) in &self.sources {
-            if let Some(key) = source.read(&head.headers, &head.extensions) {
-                caller.set(*subject, key);
+            if let Some(key) = source.read(head.headers, head.extensions) {
+                request.subjects.push((*subject, key));
             }
         }
-        if let Some(identify) = &self.identify {
-            caller.extend(&identify(head));
+        if let Some(caller) = head.caller {
+            caller.add_to(request);
         }
         if let Some(unit) = self.body_unit {
-            caller.extend(&Caller::new().cost(unit, content_length(&head.headers).unwrap_or(0)));
+            request.costs.push((unit, content_length(head.headers).unwrap_or(0)));
         }
     }
 
     #[inline]
+    #[cfg_attr(
+        not(feature = "tokio"),
+        expect(unused_variables, reason = "only a wait needs the head")
+    )]
     fn check(
         &self,
-        caller: &Caller,
-        method: &Method,
-        path: &str,
+        head: &Head<'_>,
+        request: &Request<'_>,
         responder: &Responder,
     ) -> Answer<Verdict> {
         #[cfg(feature = "tokio")]
         if let Some(wait) = self.wait {
-            let (caller, method, path) = (caller.clone(), method.clone(), path.to_owned());
-            let request = super::backend::OwnedRequest { caller, method, path };
+            let (method, path) = (head.method.clone(), head.path.unwrap_or_default().to_owned());
+            let request =
+                super::backend::OwnedRequest { caller: Caller::of(request), method, path };
             return self.backend.wait(request, wait, responder.clone());
         }
-        self.backend.check(&caller.request(method.as_str(), path), responder)
+        self.backend.check(request, responder)
+    }
+
+    /// What to charge instead if the request lacks a subject.
+    fn keyless(&self, request: &Request<'_>) -> Option<Box<Caller>> {
+        let bucket = self.missing_subject_bucket?;
+        Some(Box::new(Caller::of(request).bucket(bucket)))
     }
 
     fn refuse(
         &self,
         (denied, usage): &(Denied, Usage),
-        caller: Caller,
+        keyless: Option<Box<Caller>>,
         responder: Responder,
     ) -> Answer<Admission> {
         let refusal = |response: Response<String>| Err(Box::new(response));
@@ -153,10 +199,10 @@ impl Settings {
             return Answer::Now(refusal(responder.misconfigured(NO_PEER)));
         }
         let response = responder.denial(denied, usage);
-        let Some(bucket) = self.missing_subject_bucket else {
+        let Some(keyless) = keyless else {
             return Answer::Now(refusal(response));
         };
-        let counted = self.backend.check(&caller.bucket(bucket).request("", ""), &responder);
+        let counted = self.backend.check(&keyless.request("", ""), &responder);
         Answer::later(async move {
             refusal(match counted.get().await {
                 Ok(_) => response,
@@ -171,10 +217,23 @@ impl Settings {
         sources.any(|(_, source)| matches!(source.0, Place::Address(_)))
     }
 
-    /// The meter for an admitted request's body, if bodies are metered.
+    /// `outer` finds the grant that another layer has shared.
     #[inline]
-    pub(super) fn meter(&self, grant: &SharedGrant, head: &Parts) -> Option<Meter> {
-        Some(Meter::start(grant, self.body_unit?, content_length(&head.headers)))
+    pub(super) fn start(
+        &self,
+        running: Box<Running>,
+        headers: &HeaderMap,
+        outer: impl FnOnce() -> Option<SharedGrant>,
+    ) -> Started {
+        if !self.shares_grants && self.body_unit.is_none() {
+            return Started { admitted: Admitted::Own(running), grant: None, meter: None };
+        }
+        let grant = SharedGrant::new(running, outer());
+        Started {
+            meter: self.body_unit.map(|unit| Meter::start(&grant, unit, content_length(headers))),
+            grant: self.shares_grants.then(|| grant.clone()),
+            admitted: Admitted::Shared(grant),
+        }
     }
 }
 

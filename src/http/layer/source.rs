@@ -4,7 +4,7 @@ use super::peer::peer;
 use crate::error::Error;
 use crate::http::credentials::{header_name, sole_value};
 use crate::http::{ClientAddress, bearer_token};
-use crate::key::KeyBuf;
+use crate::key::Key;
 use http::{Extensions, HeaderMap, HeaderName};
 
 /// Where in a request a subject's value is. A [`ClientAddress`] converts into one.
@@ -45,12 +45,16 @@ impl Source {
         ClientAddress::new().into()
     }
 
-    #[inline(always)]
-    pub(super) fn read(&self, headers: &HeaderMap, extensions: &Extensions) -> Option<KeyBuf> {
+    #[inline]
+    pub(super) fn read<'a>(
+        &self,
+        headers: &'a HeaderMap,
+        extensions: &Extensions,
+    ) -> Option<Key<'a>> {
         Some(match &self.0 {
-            Place::Bearer => KeyBuf::new(bearer_token(headers)?),
-            Place::Header(name) => KeyBuf::new(sole_value(headers, name)?),
-            Place::Address(client) => KeyBuf::new(client.key(peer(extensions), headers)?),
+            Place::Bearer => bearer_token(headers)?.into(),
+            Place::Header(name) => sole_value(headers, name)?.into(),
+            Place::Address(client) => client.key(peer(extensions), headers)?.into(),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Routes: from a method and a path to a bucket and its costs.
 
+mod automaton;
 mod method;
 mod path;
 mod pattern;

@@ -102,21 +102,8 @@ impl<'a> Segments<'a> {
     /// The segment at `place`, if any is left. Its end is the place of the next.
     #[inline]
     pub(super) fn at(self, place: usize) -> Option<Range<usize>> {
-        const ONES: u64 = u64::from_ne_bytes([1; 8]);
-        let start = place + 1;
-        let mut rest = self.0.get(start..)?;
-        while let Some((word, more)) = rest.split_first_chunk() {
-            // The lowest byte that is zero here is the first slash.
-            let word = u64::from_le_bytes(*word) ^ (ONES * u64::from(b'/'));
-            let zeros = word.wrapping_sub(ONES) & !word & (ONES << 7);
-            if zeros != 0 {
-                let length = zeros.trailing_zeros() as usize / 8;
-                return Some(start..self.0.len() - rest.len() + length);
-            }
-            rest = more;
-        }
-        let length = rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len());
-        Some(start..self.0.len() - rest.len() + length)
+        let (start, rest) = (place + 1, self.0.get(place + 1..)?);
+        Some(start..start + rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len()))
     }
 
     /// Whether a wildcard can match `segment`: any but the empty one after a final slash.

@@ -1,5 +1,6 @@
 //! Finds a request's route, under both readings of its path.
 
+use super::automaton::Automaton;
 use super::method::Methods;
 use super::path::{self, Buffer, Reading, Segments};
 use super::pattern::{self, Pattern, Step};
@@ -133,6 +134,8 @@ fn spellings(pattern: &Pattern, reading: Reading, ignores_case: bool) -> Vec<Vec
 pub(in crate::policy) struct Router {
     as_sent: Table,
     resolved: Table,
+    /// The tree of `resolved`, made quick.
+    automaton: Automaton,
     /// One for each route, and last the one for what no route matches.
     targets: Vec<Target>,
     ignores_case: bool,
@@ -142,7 +145,8 @@ impl Router {
     pub(super) fn new(rules: &[Rule], targets: Vec<Target>, ignores_case: bool) -> Self {
         let table = |reading| Table::new(rules, reading, ignores_case);
         let (as_sent, resolved) = (table(Reading::AsSent), table(Reading::Resolved));
-        Self { as_sent, resolved, targets, ignores_case }
+        let automaton = Automaton::new(&resolved.tree);
+        Self { as_sent, resolved, automaton, targets, ignores_case }
     }
 
     #[inline]
@@ -157,20 +161,21 @@ impl Router {
         }
         let (method, path) = (Methods::of_request(method), target.as_bytes());
         if path::is_plain(path) && !(self.ignores_case && path.iter().any(u8::is_ascii_uppercase)) {
-            return self.look_up(&self.resolved, method, path).1;
+            return self.look_up(Reading::Resolved, method, path).1;
         }
         self.find_by_both_readings(method, target)
     }
 
     /// The place of the first route that matches, and where it leads.
     #[inline]
-    fn look_up<'a>(
-        &'a self,
-        table: &'a Table,
-        method: Methods,
-        path: &[u8],
-    ) -> (usize, Routed<'a>) {
-        let (route, captures) = match table.tree.first_match(method, Segments::new(path)) {
+    fn look_up(&self, reading: Reading, method: Methods, path: &[u8]) -> (usize, Routed<'_>) {
+        let path = Segments::new(path);
+        let (table, known) = match reading {
+            Reading::AsSent => (&self.as_sent, None),
+            Reading::Resolved => (&self.resolved, self.automaton.first_match(method, path)),
+        };
+        let rank = known.unwrap_or_else(|| table.tree.first_match(method, path));
+        let (route, captures) = match rank {
             Some(rank) => {
                 let (route, captures) = &table.rules[rank as usize];
                 (*route, captures.as_deref())
@@ -185,13 +190,13 @@ impl Router {
     fn find_by_both_readings(&self, method: Methods, target: &str) -> Routed<'_> {
         let path = path::without_query(target.as_bytes());
         if !self.ignores_case && path::is_plain(path) {
-            return self.look_up(&self.resolved, method, path).1;
+            return self.look_up(Reading::Resolved, method, path).1;
         }
-        let read = |table, reading: Reading| {
-            self.look_up(table, method, &in_case(reading.of(path), self.ignores_case))
+        let read = |reading: Reading| {
+            self.look_up(reading, method, &in_case(reading.of(path), self.ignores_case))
         };
-        let (sent_route, sent) = read(&self.as_sent, Reading::AsSent);
-        let (resolved_route, resolved) = read(&self.resolved, Reading::Resolved);
+        let (sent_route, sent) = read(Reading::AsSent);
+        let (resolved_route, resolved) = read(Reading::Resolved);
 
         let charges_differ =
             sent.bucket != resolved.bucket || !same_costs(sent.costs, resolved.costs);

@@ -163,9 +163,13 @@ proptest! {
 
     #[test]
     fn agrees_with_the_naive_matcher(
-        patterns in vec((any_pattern(), any::<bool>()), 0..50),
+        mut patterns in vec((any_pattern(), any::<bool>()), 0..50),
         requests in vec(any_request(), 20),
+        only_whole_wildcards: bool,
     ) {
+        // The automaton leaves partial wildcards to the tree.
+        let is_partial = |pattern: &str| ["a*", "{id}b"].iter().any(|part| pattern.contains(part));
+        patterns.retain(|(pattern, _)| !(only_whole_wildcards && is_partial(pattern)));
         let policy = policy(&patterns);
         for (method, path) in requests {
             let wanted = naive_bucket(&patterns, method, &path);
@@ -229,8 +233,16 @@ fn dots_resolve_at_any_depth() {
 }
 
 #[test]
+fn patterns_with_too_many_states_to_prepare_still_match() {
+    let pattern = format!("/**/a{}", "/*".repeat(40));
+    let after = "/a/b".repeat(20);
+    assert!(matches(&pattern, &format!("GET /b/a{after}")));
+    assert!(!matches(&pattern, &format!("GET /a/b{after}")));
+}
+
+#[test]
 fn each_of_many_routes_is_found() {
-    let paths = |n: u64| [format!("/v1/things{n}/{{id}}"), format!("/**/{{id}}:run{n}")];
+    let paths = |n: u64| [format!("/v1/things{n}/{{id}}"), format!("/a/**/{{id}}:run{n}")];
     let route = |n| Route::new(paths(n), "default").cost("requests", n);
     let policy =
         (0..5_000).map(route).fold(Policy::builder(), PolicyBuilder::route).build().unwrap();

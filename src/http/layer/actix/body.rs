@@ -1,6 +1,6 @@
 //! Response bodies that hold their permits, and request bodies that are metered.
 
-use crate::http::layer::grant::SharedGrant;
+use crate::http::layer::admitted::Admitted;
 use crate::http::layer::meter::{Broken, Chunks, Meter};
 use actix_web::body::{BodySize, MessageBody};
 use actix_web::dev::Payload;
@@ -18,13 +18,13 @@ pin_project! {
     pub struct ActixBody<B> {
         #[pin]
         body: B,
-        grant: Option<SharedGrant>,
+        admitted: Option<Admitted>,
     }
 }
 
 impl<B> ActixBody<B> {
-    pub(super) fn new(body: B, grant: SharedGrant) -> Self {
-        Self { body, grant: Some(grant) }
+    pub(super) fn new(body: B, admitted: Admitted) -> Self {
+        Self { body, admitted: Some(admitted) }
     }
 }
 
@@ -40,13 +40,13 @@ impl<B: MessageBody> MessageBody for ActixBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Bytes, B::Error>>> {
         let this = self.project();
-        let Some(grant) = this.grant else { return this.body.poll_next(cx) };
-        let chunk = ready!(grant.guard(|| this.body.poll_next(cx)));
+        let Some(admitted) = this.admitted else { return this.body.poll_next(cx) };
+        let chunk = ready!(admitted.guard(|| this.body.poll_next(cx)));
         if let Some(Err(_)) = chunk {
-            grant.fail();
+            admitted.fail();
         }
         if !matches!(chunk, Some(Ok(_))) {
-            *this.grant = None;
+            *this.admitted = None;
         }
         Poll::Ready(chunk)
     }

@@ -6,13 +6,12 @@ use crate::http::merge::is_about_limits;
 use actix_web::dev::ServiceRequest;
 use actix_web::http::{StatusCode, Version, header};
 use actix_web::{HttpMessage, HttpResponse};
-use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use std::borrow::Cow;
 use std::fmt::Write;
 
 /// The request's head. Its extensions hold only the `Caller` and the peer's address.
-pub(super) fn head(request: &ServiceRequest) -> Parts {
+pub(super) fn head(request: &ServiceRequest) -> Request<()> {
     let (mut head, ()) = Request::new(()).into_parts();
     head.method = request.method().as_str().parse().unwrap_or_default();
     head.uri = request.uri().to_string().try_into().unwrap_or_default();
@@ -28,7 +27,7 @@ pub(super) fn head(request: &ServiceRequest) -> Parts {
     if let Some(caller) = request.extensions().get::<Caller>() {
         head.extensions.insert(caller.clone());
     }
-    head
+    Request::from_parts(head, ())
 }
 
 /// The path that actix-web routes by. It decodes most escapes first, so that `/%72ender/./pdf`

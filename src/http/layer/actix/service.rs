@@ -3,10 +3,11 @@
 use super::body::{ActixBody, metered};
 use super::convert;
 use crate::denied::Denied;
+use crate::http::layer::admitted::Admitted;
 use crate::http::layer::builder::{MeterLayer, RateLimitLayer};
 use crate::http::layer::grant::SharedGrant;
 use crate::http::layer::responder::Responder;
-use crate::http::layer::settings::{NO_GRANT, Settings};
+use crate::http::layer::settings::{Head, NO_GRANT, Settings, Started};
 use crate::http::response::bare_denial;
 use actix_web::body::EitherBody;
 use actix_web::dev::{Payload, Service, ServiceRequest, ServiceResponse, Transform};
@@ -73,50 +74,60 @@ where
     fn call(&self, mut request: ServiceRequest) -> Self::Future {
         let (inner, settings) = (Rc::clone(&self.inner), Arc::clone(&self.settings));
         Box::pin(async move {
-            let head = convert::head(&request);
-            let admission = settings.admit(&head, Some(&convert::path(&request)));
-            let grant = match admission.get().await {
-                Ok(grant) => grant,
+            let mut caller = None;
+            let copy = settings.identify(convert::head(&request), &mut caller);
+            let admission = settings.admit(&Head {
+                method: copy.method(),
+                path: Some(&convert::path(&request)),
+                headers: copy.headers(),
+                extensions: copy.extensions(),
+                caller: caller.as_ref(),
+            });
+            let running = match admission.get().await {
+                Ok(running) => running,
                 Err(refusal) => {
                     let refusal = convert::response(*refusal);
                     return Ok(request.into_response(refusal).map_into_right_body());
                 }
             };
-            if settings.shares_grants {
-                grant.set_outer(request.extensions_mut().insert(grant.clone()));
+            let outer = || request.extensions().get().cloned();
+            let Started { mut admitted, grant, meter } =
+                settings.start(running, copy.headers(), outer);
+            if let Some(grant) = grant {
+                request.extensions_mut().insert(grant);
             }
-            if let Some(meter) = settings.meter(&grant, &head) {
+            if let Some(meter) = meter {
                 let payload = metered(request.take_payload(), meter);
                 request.set_payload(payload);
             }
-            let mut response = pin!(grant.guard(|| inner.call(request)));
-            let result = poll_fn(|cx| grant.guard(|| response.as_mut().poll(cx))).await;
-            conclude(grant, result, settings.shares_grants)
+            let mut response = pin!(admitted.guard(|| inner.call(request)));
+            let result = poll_fn(|cx| admitted.guard(|| response.as_mut().poll(cx))).await;
+            conclude(admitted, result)
         })
     }
 }
 
 fn conclude<B>(
-    grant: SharedGrant,
+    mut admitted: Admitted,
     result: Result<ServiceResponse<B>, Error>,
-    is_shared: bool,
 ) -> Result<Limited<B>, Error> {
-    let mut response = result.map_err(|error| match grant.conclude(None) {
-        Ok(()) => error,
-        Err(refusal) => InternalError::from_response(error, convert::response(*refusal)).into(),
-    })?;
+    let mut response =
+        result.map_err(|error| match admitted.with(|running| running.conclude(None)) {
+            Ok(()) => error,
+            Err(refusal) => InternalError::from_response(error, convert::response(*refusal)).into(),
+        })?;
     // The request can outlive the response's body, and would keep the permits.
-    if is_shared {
+    if let Admitted::Shared(grant) = &admitted {
         let mut extensions = response.request().extensions_mut();
         drop(grant.outer().map_or(extensions.remove(), |outer| extensions.insert(outer)));
     }
     let status = http::StatusCode::from_u16(response.status().as_u16()).unwrap_or_default();
     let mut headers = convert::limit_headers(response.headers());
-    if let Err(refusal) = grant.conclude(Some((status, &mut headers))) {
+    if let Err(refusal) = admitted.with(|running| running.conclude(Some((status, &mut headers)))) {
         return Ok(response.into_response(convert::response(*refusal)).map_into_right_body());
     }
     convert::add_headers(&headers, response.headers_mut());
-    Ok(response.map_body(|_, body| EitherBody::left(ActixBody::new(body, grant))))
+    Ok(response.map_body(|_, body| EitherBody::left(ActixBody::new(body, admitted))))
 }
 
 impl FromRequest for SharedGrant {

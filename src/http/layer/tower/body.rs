@@ -1,6 +1,6 @@
 //! A response body that holds its request's permits.
 
-use crate::http::layer::grant::SharedGrant;
+use crate::http::layer::admitted::Admitted;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 use std::pin::Pin;
@@ -23,7 +23,7 @@ pin_project! {
         Served {
             #[pin]
             body: B,
-            grant: Option<SharedGrant>,
+            admitted: Option<Admitted>,
         },
         // Empty once it is sent.
         Refused { text: String },
@@ -31,9 +31,9 @@ pin_project! {
 }
 
 impl<B: Body> ResponseBody<B> {
-    pub(super) fn served(body: B, grant: SharedGrant) -> Self {
-        let grant = (!body.is_end_stream()).then_some(grant);
-        Self { content: Content::Served { body, grant } }
+    pub(super) fn served(body: B, admitted: Admitted) -> Self {
+        let admitted = (!body.is_end_stream()).then_some(admitted);
+        Self { content: Content::Served { body, admitted } }
     }
 }
 
@@ -59,19 +59,19 @@ impl<B: Body<Data: From<String>>> Body for ResponseBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         Poll::Ready(match self.project().content.project() {
-            ContentProjection::Served { mut body, grant } => {
-                let Some(held) = grant else { return body.poll_frame(cx) };
+            ContentProjection::Served { mut body, admitted } => {
+                let Some(held) = admitted else { return body.poll_frame(cx) };
                 let mut frame = ready!(held.guard(|| body.as_mut().poll_frame(cx)));
                 match &mut frame {
                     Some(Ok(data)) if data.is_data() && !body.is_end_stream() => {
                         return Poll::Ready(frame);
                     }
-                    Some(Ok(last)) => held.finish(last.trailers_mut()),
+                    Some(Ok(last)) => held.with(|running| running.finish(last.trailers_mut())),
                     Some(Err(_)) => held.fail(),
-                    None => held.finish(None),
+                    None => held.with(|running| running.finish(None)),
                 }
                 // Before the last bytes leave, so that the client's next request finds the permit.
-                *grant = None;
+                *admitted = None;
                 frame
             }
             ContentProjection::Refused { text } => {

@@ -1,10 +1,10 @@
 //! One request's way from the verdict to the response.
 
 use super::body::ResponseBody;
+use crate::http::layer::admitted::Admitted;
 use crate::http::layer::answer::BoxFuture;
-use crate::http::layer::grant::SharedGrant;
-use crate::http::layer::settings::{Admission, Settings};
-use http::request::Parts;
+use crate::http::layer::running::Running;
+use crate::http::layer::settings::{Admission, Settings, Started};
 use http::{Request, Response};
 use http_body::Body;
 use pin_project_lite::pin_project;
@@ -41,7 +41,7 @@ pin_project! {
         Serving {
             #[pin]
             response: S::Future,
-            grant: Option<SharedGrant>,
+            admitted: Option<Admitted>,
         },
         Refused { response: Option<Box<Response<String>>> },
     }
@@ -51,28 +51,29 @@ pin_project! {
 pub(super) struct HeldBack<S, B> {
     pub(super) settings: Arc<Settings>,
     pub(super) service: S,
-    pub(super) head: Parts,
-    pub(super) body: B,
-    pub(super) grant: Option<SharedGrant>,
+    pub(super) request: Request<B>,
+    pub(super) running: Option<Box<Running>>,
 }
 
 impl<S: Service<Request<B>>, B> Stage<S, B> {
     #[inline]
     pub(super) fn serve(
-        grant: SharedGrant,
+        running: Box<Running>,
         settings: &Settings,
         service: &mut S,
-        mut head: Parts,
-        body: B,
+        mut request: Request<B>,
     ) -> Self {
-        if settings.shares_grants {
-            grant.set_outer(head.extensions.insert(grant.clone()));
+        let outer = || request.extensions().get().cloned();
+        let Started { mut admitted, grant, meter } =
+            settings.start(running, request.headers(), outer);
+        if let Some(grant) = grant {
+            request.extensions_mut().insert(grant);
         }
-        if let Some(meter) = settings.meter(&grant, &head) {
-            head.extensions.insert(meter);
+        if let Some(meter) = meter {
+            request.extensions_mut().insert(meter);
         }
-        let response = grant.guard(|| service.call(Request::from_parts(head, body)));
-        Self::Serving { response, grant: Some(grant) }
+        let response = admitted.guard(|| service.call(request));
+        Self::Serving { response, admitted: Some(admitted) }
     }
 
     /// The stage after `Deciding`.
@@ -81,22 +82,22 @@ impl<S: Service<Request<B>>, B> Stage<S, B> {
         held_back: &mut Option<Box<HeldBack<S, B>>>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Self, S::Error>> {
-        let HeldBack { service, grant, .. } = &mut **held_back.as_mut().expect(DONE);
-        if grant.is_none() {
+        let HeldBack { service, running, .. } = &mut **held_back.as_mut().expect(DONE);
+        if running.is_none() {
             match ready!(admission.as_mut().poll(cx)) {
-                Ok(admitted) => *grant = Some(admitted),
+                Ok(admitted) => *running = Some(admitted),
                 Err(response) => {
                     return Poll::Ready(Ok(Self::Refused { response: Some(response) }));
                 }
             }
         }
         let readiness = ready!(service.poll_ready(cx));
-        let HeldBack { settings, mut service, head, body, grant } = *held_back.take().expect(DONE);
-        let grant = grant.expect("it was admitted above");
+        let HeldBack { settings, mut service, request, running } = *held_back.take().expect(DONE);
+        let running = running.expect("it was admitted above");
         Poll::Ready(match readiness {
-            Ok(()) => Ok(Self::serve(grant, &settings, &mut service, head, body)),
+            Ok(()) => Ok(Self::serve(running, &settings, &mut service, request)),
             Err(error) => {
-                grant.fail();
+                Admitted::Own(running).fail();
                 Err(error)
             }
         })
@@ -118,15 +119,15 @@ where
                     let next = ready!(Stage::poll_decided(admission, held_back, cx))?;
                     stage.set(next);
                 }
-                StageProjection::Serving { response, grant } => {
+                StageProjection::Serving { response, admitted } => {
                     let mut result =
-                        ready!(grant.as_ref().expect(DONE).guard(|| response.poll(cx)));
-                    let grant = grant.take().expect(DONE);
+                        ready!(admitted.as_mut().expect(DONE).guard(|| response.poll(cx)));
+                    let mut admitted = admitted.take().expect(DONE);
                     let head = result.as_mut().ok().map(|sent| (sent.status(), sent.headers_mut()));
-                    if let Err(refusal) = grant.conclude(head) {
+                    if let Err(refusal) = admitted.with(|running| running.conclude(head)) {
                         break refusal;
                     }
-                    let hold = |body| ResponseBody::served(body, grant);
+                    let hold = |body| ResponseBody::served(body, admitted);
                     return Poll::Ready(result.map(|response| response.map(hold)));
                 }
                 StageProjection::Refused { response } => break response.take().expect(DONE),

@@ -4,8 +4,7 @@ use super::body::ResponseBody;
 use super::future::{HeldBack, ResponseFuture, Stage};
 use crate::http::layer::answer::Answer;
 use crate::http::layer::builder::RateLimitLayer;
-use crate::http::layer::settings::Settings;
-use http::request::Parts;
+use crate::http::layer::settings::{Head, Settings};
 use http::{Request, Response};
 use http_body::Body;
 use std::sync::Arc;
@@ -48,12 +47,12 @@ fn is_within_router<S>() -> bool {
 impl<S> RateLimit<S> {
     /// The path as the client sent it, if that can be known.
     #[inline]
-    fn full_path<'a>(&self, head: &'a Parts) -> Option<&'a str> {
+    fn full_path<'a, B>(&self, request: &'a Request<B>) -> Option<&'a str> {
         #[cfg(feature = "axum")]
-        if let Some(uri) = head.extensions.get::<axum::extract::OriginalUri>() {
+        if let Some(uri) = request.extensions().get::<axum::extract::OriginalUri>() {
             return Some(uri.path());
         }
-        (!self.is_within_router).then(|| head.uri.path())
+        (!self.is_within_router).then(|| request.uri().path())
     }
 
     /// The service that was polled ready, which may hold a place that others need. A clone stays.
@@ -79,11 +78,21 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (head, body) = request.into_parts();
-        let stage = match self.settings.admit(&head, self.full_path(&head)) {
-            Answer::Now(Ok(grant)) => {
-                Stage::serve(grant, &self.settings, &mut self.inner, head, body)
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let mut caller = None;
+        if self.settings.identify.is_some() {
+            request = self.settings.identify(request, &mut caller);
+        }
+        let head = Head {
+            method: request.method(),
+            path: self.full_path(&request),
+            headers: request.headers(),
+            extensions: request.extensions(),
+            caller: caller.as_ref(),
+        };
+        let stage = match self.settings.admit(&head) {
+            Answer::Now(Ok(running)) => {
+                Stage::serve(running, &self.settings, &mut self.inner, request)
             }
             Answer::Now(Err(response)) => {
                 drop(self.take_ready());
@@ -94,7 +103,7 @@ where
                 // A request that may wait for long leaves its place to others until it is admitted.
                 let service = if self.settings.wait.is_some() { self.inner.clone() } else { ready };
                 let settings = Arc::clone(&self.settings);
-                let held_back = Box::new(HeldBack { settings, service, head, body, grant: None });
+                let held_back = Box::new(HeldBack { settings, service, request, running: None });
                 Stage::Deciding { admission, held_back: Some(held_back) }
             }
         };
