@@ -69,7 +69,8 @@ impl Charges {
         }
     }
 
-    /// Charges to one window, level or stock share a receipt, so a long stream takes no more memory.
+    /// Charges to one window, level or stock share a receipt, so a long stream takes no more
+    /// memory.
     fn hold(&mut self, part: &Part, mut new: Taken) {
         let Some(held) = self.held.iter_mut().find(|held| held.part.limit == part.limit) else {
             return self.held.push(Held { part: *part, open: vec![new], settled: 0 });

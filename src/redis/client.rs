@@ -170,7 +170,8 @@ impl Client {
         Ok(Answer { account, readings: job.parts.iter().filter_map(reading_of).collect() })
     }
 
-    /// The parts, by the row that each must go in. The first has the customer's, if it is looked up.
+    /// The parts, by the row that each must go in. The first has the customer's, if it is looked
+    /// up.
     fn by_slot(&self, job: &Job) -> Vec<Vec<Part>> {
         if !self.options().is_cluster() {
             return vec![job.parts.clone()];

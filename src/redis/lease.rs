@@ -135,11 +135,13 @@ impl Leases {
             last.is_beside(receipt)
                 && (receipt.till > 0 || last.at.saturating_sub(receipt.at) < BLOCK_LIFE)
         };
-        // A block is retired only once it is out of the map, so the next look finds another or none.
+        // A block is retired only once it is out of the map, so the next look finds another or
+        // none.
         std::iter::from_fn(|| blocks.get(&budget).filter(is_same)).any(|block| block.add(units))
     }
 
-    /// Where the keys of a request that blocks have paid for stand. The layer asks for each response.
+    /// Where the keys of a request that blocks have paid for stand. The layer asks for each
+    /// response.
     pub(super) fn usage(&self, compiled: &CompiledPolicy, charge: &Charge) -> Usage {
         let (blocks, now) = (self.blocks.pin(), compiled.shared.timer.now());
         let (steps, mut plan) =
@@ -239,7 +241,8 @@ impl Leases {
                     reading.refusal = Some(refusal);
                     return Ok(Err(reading));
                 }
-                // After a first round that was not enough, the whole cost is fetched and kept apart.
+                // After a first round that was not enough, the whole cost is fetched and kept
+                // apart.
                 unspent = if lacking == 0 { block.units(now.wall) } else { 0 };
             }
             lacking = part.cost.saturating_sub(unspent).max(1);

@@ -18,7 +18,8 @@ pub(super) enum Mode {
     Check,
     /// A check that a limit in another slot has denied. It charges nothing, but starts lockouts.
     Denied,
-    /// A check that takes up to `urgent` units of what is left, or up to `block` of a sixteenth of it.
+    /// A check that takes up to `urgent` units of what is left, or up to `block` of a sixteenth of
+    /// it.
     Lease {
         block: u64,
         urgent: u64,

@@ -3,6 +3,8 @@
 #[path = "../cli/cases.rs"]
 mod cases;
 mod connecting;
+#[cfg(feature = "tracing")]
+mod events;
 mod failovers;
 mod failures;
 mod first_release;

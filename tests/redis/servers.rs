@@ -143,7 +143,8 @@ impl Server {
     /// The raw reply to one command.
     pub(crate) fn ask(&self, command: &str) -> String {
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
-        // A Sentinel does not know `QUIT`, so the reply ends where that of an unknown command starts.
+        // A Sentinel does not know `QUIT`, so the reply ends where that of an unknown command
+        // starts.
         stream.write_all(format!("{command}\r\nTHE-END\r\n").as_bytes()).unwrap();
         let lines = BufReader::new(stream).lines().map_while(Result::ok);
         lines.take_while(|line| !line.contains("THE-END")).map(|line| line + "\n").collect()

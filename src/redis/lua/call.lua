@@ -40,7 +40,7 @@ local function later(l, s, ns)
 end
 
 -- Converting numbers costs more than all the arithmetic, and most of them recur within a call. A
--- table that grows costs as much, so these start with room to spare.
+-- table that grows costs as much, so these start large enough.
 local decimal = setmetatable(
   { [-1] = '-1', [0] = '0', [1] = '1', [2] = '2', [3] = '3', [4] = '4', [5] = '5', [6] = '6', [real_s] = clock[1] },
   { __index = function(known, from)

@@ -1,8 +1,8 @@
--- Each kind of limit. `read` brings its stored numbers up to now, `room` says whether a cost fits,
+-- Each kind of limit. `read` brings its stored numbers up to now, `admits` says whether a cost fits,
 -- `charge` adds one, `save` stores it, and `show` gives the numbers that the reply carries, unless
 -- `save` has returned them. Waits and statuses are worked out from those by the client.
 
-local function has_room(l, used, cost) return l.max == UNLIMITED or used + cost <= l.max end
+local function fits(l, used, cost) return l.max == UNLIMITED or used + cost <= l.max end
 
 -- The end of the period in UTC that holds now. Ordinary periods run from 1970, or its first Monday.
 local function period_end(l)
@@ -86,7 +86,7 @@ local kinds = {}
 
 function kinds.size()
   return { read = nothing, charge = nothing, save = nothing, show = function() return '' end,
-    room = function(l, cost) return has_room(l, 0, cost) end }
+    admits = function(l, cost) return fits(l, 0, cost) end }
 end
 
 -- The level is in units times the window's nanoseconds, and `rate` of it drains each nanosecond.
@@ -107,7 +107,7 @@ function kinds.gcra()
       l.own_rate = l.max
       if l.burst and l.max > 0 then l.max = l.burst end
     end,
-    room = function(l, cost)
+    admits = function(l, cost)
       if l.max == UNLIMITED then return true end
       return cost <= l.max and not above(l.level, times(l.max - cost, l.window))
     end,
@@ -142,9 +142,9 @@ function kinds.window()
         l.count, l.other, l.end_s, l.end_ns = 0, 0, window_end(l)
       end
     end,
-    room = function(l, cost)
+    admits = function(l, cost)
       local extra = l.boost and pool(l)
-      if not extra then return has_room(l, l.count, cost) end
+      if not extra then return fits(l, l.count, cost) end
       return cost <= MAX_COUNT and l.other - extra + cost <= l.max - l.count
     end,
     left = function(l) return l.max - l.count end,
@@ -169,11 +169,11 @@ function kinds.counter()
       l.other = is_past(next_s, next_ns) and 0 or l.count
       l.count, l.end_s, l.end_ns = 0, window_end(l)
     end,
-    room = function(l, cost)
+    admits = function(l, cost)
       if l.max == UNLIMITED then return true end
-      local room, left = l.max - l.count - cost, up_to(l.end_s, l.end_ns)
+      local spare, left = l.max - l.count - cost, up_to(l.end_s, l.end_ns)
       if above(left, l.window) then left = l.window end
-      return room >= 0 and above(times(room + 1, l.window), times(l.other, left))
+      return spare >= 0 and above(times(spare + 1, l.window), times(l.other, left))
     end,
     charge = add_to_count,
     save = function(l) return save_window(l, later(l, l.end_s, l.end_ns)) end,
@@ -189,7 +189,7 @@ function kinds.interval()
       if l.last[1] > now_s + 1 then l.last, l.repaired = { now_s, now_ns, 1 }, true end
       l.before = l.last
     end,
-    room = function(l)
+    admits = function(l)
       return l.last[3] == 0 or not above(between(0, 0, l.max[1], l.max[2]), since(l.last[1], l.last[2]))
     end,
     charge = function(l) l.last = { now_s, now_ns, 1 } end,
@@ -201,7 +201,7 @@ end
 function kinds.stock()
   return {
     read = function(l, held) l.count = held or 0 end,
-    room = function(l, cost) return has_room(l, l.count, cost) end,
+    admits = function(l, cost) return fits(l, l.count, cost) end,
     charge = add_to_count,
     save = function(l) keep(l, format('%d', l.count), l.count == 0 and 0 or nil) end,
     show = function(l) return format('%d', l.count) end,
@@ -212,7 +212,7 @@ end
 function kinds.permits()
   return {
     read = function(l) l.count = redis.call('ZCOUNT', l.key, format('(%d', real_ms), '+inf') end,
-    room = function(l) return has_room(l, l.count, 1) end,
+    admits = function(l) return fits(l, l.count, 1) end,
     charge = function(l) l.count = l.count + 1 end,
     save = function(l)
       -- A server that died may have left a great many, so they go a few at a time.

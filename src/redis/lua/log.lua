@@ -90,8 +90,8 @@ function kinds.log()
       -- Even a peek drops them then, to spare the next one the search.
       l.repaired = l.expired > 16
     end,
-    room = function(l, cost)
-      if has_room(l, l.sum, cost) then return true end
+    admits = function(l, cost)
+      if fits(l, l.sum, cost) then return true end
       if cost <= l.max then l.blocker = format('%d %d', time_at(l, last_to_expire(l, l.max - cost))) end
     end,
     charge = function(l, cost)

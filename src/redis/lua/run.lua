@@ -22,7 +22,7 @@ for place = 3, #ARGV do
     kind, window_s, window_ns, months, plan_max, at, closings, json, next_limit =
       struct.unpack('<sdddddds', packed, next_limit)
     made[kind] = made[kind] or kinds[kind]()
-    -- With over 16 fields from the start, the table has room for all that it will get.
+    -- With over 16 fields from the start, the table need not grow for those that it will get.
     form.limits[#form.limits + 1] = with_json({
       kind = kind, steps = made[kind], at = at, closings = closings, plan_max = plan_max, months = months,
       window_s = window_s, window_ns = window_ns, window = between(0, 0, window_s, window_ns),

@@ -112,7 +112,8 @@ impl Connector {
         &self,
         address: &ConnectionAddr,
     ) -> Result<MultiplexedConnection, RedisError> {
-        // With room for every call and its cleanup, a command is queued when it is first polled.
+        // With a buffer for every call and its cleanup, a command is queued when it is first
+        // polled.
         let mut config = AsyncConnectionConfig::new()
             .set_pipeline_buffer_size(4 * MAX_CALLS)
             .set_connection_timeout(None)

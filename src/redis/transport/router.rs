@@ -21,7 +21,8 @@ use tokio::time::{sleep, timeout};
 
 /// While a shard is not up, the primaries are looked for this often.
 const SEARCH_EVERY: Duration = Duration::from_millis(200);
-/// A primary that Sentinel has replaced may go on answering for a while, so Sentinel is asked anyway.
+/// A primary that Sentinel has replaced may go on answering for a while, so Sentinel is asked
+/// anyway.
 const SENTINEL_EVERY: Duration = Duration::from_secs(2);
 /// The least time between two searches.
 const SEARCH_PAUSE: Duration = Duration::from_millis(20);
