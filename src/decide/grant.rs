@@ -115,6 +115,24 @@ impl<'a> Grant<'a> {
         answer
     }
 
+    /// With `decide`, the same as `check`, for a grant that is put on the heap first.
+    #[cfg(any(feature = "tower", feature = "actix"))]
+    #[inline]
+    pub(crate) fn empty(policy: PolicyRef<'a>) -> Self {
+        Self::new(policy, Charge::default())
+    }
+
+    #[cfg(any(feature = "tower", feature = "actix"))]
+    #[inline]
+    pub(crate) fn decide(&mut self, request: &super::Request<'_>) -> Result<(), Denied> {
+        let (compiled, charge) = self.parts();
+        compiled.open(request, charge);
+        let checked = compiled.check_plainly(charge);
+        let alerting = checked.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
+        compiled.send_alerts(charge, alerting);
+        Ok(())
+    }
+
     /// The grant for a charge that `CompiledPolicy::check` has admitted, with what that returned.
     pub(crate) fn admitted(policy: PolicyRef<'a>, charge: Charge, alerting: u64) -> Self {
         let grant = Self::new(policy, charge);

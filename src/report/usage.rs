@@ -113,7 +113,7 @@ impl Grant<'_> {
     pub(crate) fn with_usage<T>(&self, read: impl FnOnce(UsageRef<'_>) -> T) -> T {
         self.read(|compiled, charge| {
             let mut statuses = arrayvec::ArrayVec::<_, { crate::bounds::MAX_BUCKET_LIMITS }>::new();
-            statuses.extend(compiled.statuses(charge));
+            compiled.statuses(charge).for_each(|status| statuses.push(status));
             read(UsageRef {
                 terms: compiled.terms(),
                 bucket: Some(charge.bucket),

@@ -21,11 +21,6 @@ pub(crate) trait Held: Send + Sync + 'static {
         responder.add_headers(self.usage().borrowed(), headers);
     }
 
-    /// Whether any charge may depend on how the request turns out.
-    fn awaits_outcome(&self) -> bool {
-        true
-    }
-
     /// Refunds the limits that are chosen, except for permits.
     fn give_back_where(&mut self, is_chosen: &dyn Fn(&Spec) -> bool);
 

@@ -40,14 +40,16 @@ impl Decide for Engine {
 
 impl Check for Engine {
     fn check(&self, request: &Request<'_>, responder: &Responder) -> Answer<Verdict> {
-        // The grant owns its policy from the start, which saves the copy in `into_owned`.
-        let policy = || PolicyRef::Guard(Guard::from_inner(Guard::into_inner(self.compiled())));
-        Answer::Now(
-            match OwnedGrant::check(policy, |compiled, charge| compiled.open(request, charge)) {
-                Ok(grant) => Ok(Running::new(grant, responder.clone())),
-                Err(denied) => Err(Box::new((denied, self.usage_for(request)))),
-            },
-        )
+        // A grant is large, so it is decided in the place where it stays.
+        let policy = PolicyRef::Guard(Guard::from_inner(Guard::into_inner(self.compiled())));
+        let mut running = Running::new(OwnedGrant::empty(policy), responder.clone());
+        if let Err(denied) = running.grant.decide(request) {
+            return Answer::Now(Err(Box::new((denied, self.usage_for(request)))));
+        }
+        if !running.grant.read(|compiled, charge| compiled.buckets[charge.bucket].awaits_outcome) {
+            running.ignore_outcome();
+        }
+        Answer::Now(Ok(running))
     }
 
     #[cfg(feature = "tokio")]
@@ -74,10 +76,6 @@ impl Held for OwnedGrant {
 
     fn add_headers(&self, responder: &Responder, headers: &mut HeaderMap) {
         self.with_usage(|usage| responder.add_headers(usage, headers));
-    }
-
-    fn awaits_outcome(&self) -> bool {
-        self.read(|compiled, charge| compiled.buckets[charge.bucket].awaits_outcome)
     }
 
     fn give_back_where(&mut self, is_chosen: &dyn Fn(&Spec) -> bool) {

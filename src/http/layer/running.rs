@@ -34,9 +34,14 @@ enum Upload {
 impl<G: Held> Running<G> {
     #[inline]
     pub(crate) fn new(grant: G, responder: Responder) -> Box<Self> {
-        let outcome = if grant.awaits_outcome() { Outcome::Unknown } else { Outcome::Known };
-        // A grant is large, and allocating first lets it be copied only once.
-        Box::write(Box::new_uninit(), Self { responder, outcome, upload: Upload::Done, grant })
+        // Allocating first lets a large grant be written in place.
+        let (outcome, upload) = (Outcome::Unknown, Upload::Done);
+        Box::write(Box::new_uninit(), Self { responder, outcome, upload, grant })
+    }
+
+    /// Says that no limit cares how the request turns out.
+    pub(super) fn ignore_outcome(&mut self) {
+        self.outcome = Outcome::Known;
     }
 }
 

@@ -77,6 +77,7 @@ impl<S: Service<Request<B>>, B> Stage<S, B> {
     }
 
     /// The stage after `Deciding`.
+    #[inline(never)]
     fn poll_decided(
         admission: &mut BoxFuture<Admission>,
         held_back: &mut Option<Box<HeldBack<S, B>>>,

@@ -4,6 +4,7 @@ use super::body::ResponseBody;
 use super::future::{HeldBack, ResponseFuture, Stage};
 use crate::http::layer::answer::Answer;
 use crate::http::layer::builder::RateLimitLayer;
+use crate::http::layer::caller::Caller;
 use crate::http::layer::settings::{Head, Settings};
 use http::{Request, Response};
 use http_body::Body;
@@ -55,6 +56,33 @@ impl<S> RateLimit<S> {
         (!self.is_within_router).then(|| request.uri().path())
     }
 
+    fn admit<B>(&mut self, request: Request<B>, caller: Option<&Caller>) -> ResponseFuture<S, B>
+    where
+        S: Service<Request<B>> + Clone,
+    {
+        let (method, headers, extensions) =
+            (request.method(), request.headers(), request.extensions());
+        let head = Head { method, path: self.full_path(&request), headers, extensions, caller };
+        match self.settings.admit(&head) {
+            Answer::Now(Ok(running)) => ResponseFuture {
+                stage: Stage::serve(running, &self.settings, &mut self.inner, request),
+            },
+            Answer::Now(Err(response)) => {
+                drop(self.take_ready());
+                ResponseFuture { stage: Stage::Refused { response: Some(response) } }
+            }
+            Answer::Later(admission) => {
+                let ready = self.take_ready();
+                // A request that may wait for long leaves its place to others until it is admitted.
+                let service = if self.settings.wait.is_some() { self.inner.clone() } else { ready };
+                let settings = Arc::clone(&self.settings);
+                let held_back =
+                    Some(Box::new(HeldBack { settings, service, request, running: None }));
+                ResponseFuture { stage: Stage::Deciding { admission, held_back } }
+            }
+        }
+    }
+
     /// The service that was polled ready, which may hold a place that others need. A clone stays.
     fn take_ready(&mut self) -> S
     where
@@ -78,35 +106,12 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let mut caller = None;
-        if self.settings.identify.is_some() {
-            request = self.settings.identify(request, &mut caller);
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        if self.settings.identify.is_none() {
+            return self.admit(request, None);
         }
-        let head = Head {
-            method: request.method(),
-            path: self.full_path(&request),
-            headers: request.headers(),
-            extensions: request.extensions(),
-            caller: caller.as_ref(),
-        };
-        let stage = match self.settings.admit(&head) {
-            Answer::Now(Ok(running)) => {
-                Stage::serve(running, &self.settings, &mut self.inner, request)
-            }
-            Answer::Now(Err(response)) => {
-                drop(self.take_ready());
-                Stage::Refused { response: Some(response) }
-            }
-            Answer::Later(admission) => {
-                let ready = self.take_ready();
-                // A request that may wait for long leaves its place to others until it is admitted.
-                let service = if self.settings.wait.is_some() { self.inner.clone() } else { ready };
-                let settings = Arc::clone(&self.settings);
-                let held_back = Box::new(HeldBack { settings, service, request, running: None });
-                Stage::Deciding { admission, held_back: Some(held_back) }
-            }
-        };
-        ResponseFuture { stage }
+        let mut caller = None;
+        let request = self.settings.identify(request, &mut caller);
+        self.admit(request, caller.as_ref())
     }
 }
