@@ -44,6 +44,7 @@
 //! | `metrics` | `Stats::export` |
 //! | `tracing` | an event for each denial, full table, reload and outage |
 //! | `redis` | the module `redis`: one budget across many servers |
+//! | `redis-tls` | the same over TLS |
 //! | `cli` | the `ratewell` command |
 
 #![cfg_attr(docsrs, feature(doc_cfg))]

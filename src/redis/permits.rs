@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 /// So many renewals are on their way at once, which is all that a request can find ahead of it.
-const WAVE: usize = 64;
+const WAVE: usize = 256;
 
 #[derive(Clone)]
 struct Permit {
@@ -38,7 +38,8 @@ impl Permits {
             all.extend(permits.iter().map(|permit| (Arc::clone(grant), permit.clone())));
         }
         // Rows of one key that follow each other share a call in a Cluster too.
-        let hasher = ahash::RandomState::new();
+        // The order is the same each time, so no permit waits for two rounds.
+        let hasher = self.0.lock().hasher().clone();
         all.sort_by_cached_key(|(_, permit)| {
             hasher.hash_one(permit.part.owner.map(|owner| owner.key))
         });

@@ -141,7 +141,7 @@ async fn an_engine_that_is_dropped_still_returns_its_permits_and_then_hangs_up()
 #[tokio::test]
 async fn ten_thousand_permits_are_renewed_in_batches() {
     let server = Server::new();
-    let lease = 6 * SECOND;
+    let lease = 45 * SECOND;
     let engine =
         engine(&[Limit::concurrent(10_000)], patient(options(&server)).permit_lease(lease)).await;
     let keys: Vec<String> = (0..10_000).map(|key| (key % 100).to_string()).collect();
@@ -149,13 +149,18 @@ async fn ten_thousand_permits_are_renewed_in_batches() {
     for keys in keys.chunks(500) {
         grants.extend(join_all(keys.iter().map(|key| engine.check(request(&engine, key)))).await);
     }
+    // Only a permit that has not lapsed is written again.
     let renewals = || {
         let stats = server.ask("INFO commandstats");
-        let calls = stats.split("cmdstat_zscore:calls=").nth(1).unwrap_or("0,");
+        let calls = stats.split("cmdstat_zadd:calls=").nth(1).unwrap();
         calls[..calls.find(',').unwrap()].parse::<u64>().unwrap()
     };
     let (calls, before) = (engine.health().calls(), renewals());
-    tokio::time::sleep(lease + SECOND / 2).await;
+    until("each is renewed", async || {
+        tokio::time::sleep(SECOND / 2).await;
+        renewals() >= before + 10_000
+    })
+    .await;
     let (calls, renewed) = (engine.health().calls() - calls, renewals() - before);
     assert!(renewed >= 10_000 && calls * 30 < renewed, "{renewed} renewals in {calls} calls");
     assert_eq!((used(&engine, "0").await, used(&engine, "99").await), (vec![100], vec![100]));
