@@ -4,7 +4,7 @@
 //! `scripts/seed-bugs` shows that each can fail.
 
 use super::{MINUTE, admits_generally, limiter, used};
-use crate::{Limit, Limiter};
+use crate::{Limit, Limiter, Reason};
 use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
@@ -58,6 +58,11 @@ fn admits(key: u64) -> impl Fn(&Limiter) -> bool + Copy {
     move |limiter| limiter.check(key).is_ok()
 }
 
+type Check = fn(&Limiter, u64) -> bool;
+
+/// By the short cut, where the limits have one, and by the general check.
+const BOTH_WAYS: [Check; 2] = [|limiter, key| admits(key)(limiter), admits_generally];
+
 const ONE_WINS: [(bool, bool); 2] = [(false, true), (true, false)];
 
 #[test]
@@ -84,15 +89,17 @@ fn the_last_unit() {
 /// The first thread may read the clock before the edge, and charge after it.
 #[test]
 fn a_window_edge() {
-    explore([(true, 1), (true, 2)], || {
-        let (limiter, clock) = limiter(&[Limit::fixed(2, MINUTE)], ROOMY);
-        assert!(admits(1)(&limiter));
-        let (early, late) = race(&limiter, admits(1), |limiter| {
-            clock.advance(MINUTE);
-            admits(1)(limiter)
+    for check in BOTH_WAYS {
+        explore([(true, 1), (true, 2)], move || {
+            let (limiter, clock) = limiter(&[Limit::fixed(2, MINUTE)], ROOMY);
+            assert!(admits(1)(&limiter));
+            let (early, late) = race(&limiter, move |limiter| check(limiter, 1), |limiter| {
+                clock.advance(MINUTE);
+                check(limiter, 1)
+            });
+            (early && late, used(&limiter, 1)[0])
         });
-        (early && late, used(&limiter, 1)[0])
-    });
+    }
 }
 
 /// At the edge the previous window weighs in full, so only one of the two fits.
@@ -122,13 +129,18 @@ fn two_threads_insert_one_key() {
 /// record, and the charge must not land there.
 #[test]
 fn reclaiming_against_a_check() {
-    for limit in
-        [Limit::stock(2), Limit::daily(2), Limit::gcra(2, MINUTE), Limit::sliding_log(2, MINUTE)]
-    {
-        explore(ONE_WINS, move || {
+    let [short_cut, general] = BOTH_WAYS;
+    for (limit, check) in [
+        (Limit::stock(2), general),
+        (Limit::gcra(2, MINUTE), short_cut),
+        (Limit::gcra(2, MINUTE), general),
+        (Limit::daily(2), short_cut),
+        (Limit::sliding_log(2, MINUTE), general),
+    ] {
+        explore_up_to(1, ONE_WINS, move || {
             let (limiter, _) = limiter(std::slice::from_ref(&limit), 1);
             limiter.check(1).unwrap().refund();
-            let (old, new) = race(&limiter, admits(1), admits(2));
+            let (old, new) = race(&limiter, move |limiter| check(limiter, 1), admits(2));
             assert_eq!(
                 [used(&limiter, 1), used(&limiter, 2)],
                 [[u64::from(old)], [u64::from(new)]]
@@ -136,6 +148,56 @@ fn reclaiming_against_a_check() {
             (old, new)
         });
     }
+}
+
+/// Two new keys at the cap: each idle key makes room for exactly one.
+#[test]
+fn new_keys_at_the_cap() {
+    let with_idle = |keys: u64| {
+        let (limiter, _) = limiter(&[Limit::stock(1)], keys as usize);
+        (0..keys).for_each(|key| limiter.check(key).unwrap().refund());
+        let has_room = |key: u64| {
+            move |limiter: &Limiter| {
+                let answer = limiter.check(key);
+                answer.inspect_err(|denied| assert_eq!(denied.reason(), Reason::TableFull)).is_ok()
+            }
+        };
+        let outcome = race(&limiter, has_room(8), has_room(9));
+        assert_eq!(limiter.stats().keys(), keys as usize);
+        outcome
+    };
+    explore_up_to(1, ONE_WINS, move || with_idle(1));
+    explore_up_to(1, [(true, true)], move || with_idle(2));
+}
+
+/// Each thread charges the global limit, and then inserts the key already charged. The one whose
+/// insert loses must undo its global charge, and give back its record.
+#[test]
+fn a_lost_insert() {
+    let admitted = |max| {
+        let (limiter, _) = limiter(&[Limit::daily(max), Limit::stock(9).per("global")], ROOMY);
+        let (first, second) = race(&limiter, admits(1), admits(1));
+        let admitted = u64::from(first) + u64::from(second);
+        assert_eq!((used(&limiter, 1), limiter.stats().keys()), (vec![admitted; 2], 1));
+        (first, second)
+    };
+    explore_up_to(1, ONE_WINS, move || admitted(1));
+    explore_up_to(1, [(true, true)], move || admitted(2));
+}
+
+/// Whichever comes first, the key's record ends up flagged.
+#[test]
+fn an_override_against_an_insert() {
+    explore_up_to(1, [false, true], || {
+        let (limiter, _) = limiter(&[Limit::daily(9)], ROOMY);
+        // loom cannot see the `OnceLock` that holds the table of exceptions, so it is filled first.
+        limiter.set_override("daily", 2, 0, None).unwrap();
+        let (admitted, ()) = race(&limiter, admits(1), |limiter| {
+            limiter.set_override("daily", 1, 0, None).unwrap();
+        });
+        assert!(!admits(1)(&limiter));
+        admitted
+    });
 }
 
 /// The third key splits the shard. A peek that missed its key would admit.
