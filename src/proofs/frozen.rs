@@ -135,7 +135,44 @@ fn a_permit_an_interval_and_a_release() {
     );
 }
 
-/// The 18th key splits a test's shard.
+#[test]
+fn a_lockout() {
+    let limits = [Limit::gcra(4, MINUTE).lockout(15 * MINUTE)];
+    let wait = |answer: Result<(), crate::Denied>| answer.unwrap_err().retry_after();
+    let deny = |limiter: &Limiter| assert_eq!(wait(limiter.check(0).map(drop)), Some(15 * MINUTE));
+    let world = || {
+        let (limiter, clock) = limiter(&limits, 9);
+        drop(limiter.check_n(0, 4).unwrap());
+        (limiter, clock)
+    };
+    let afterwards = |(limiter, clock): &(Limiter, ManualClock)| {
+        clock.advance(MINUTE);
+        assert_eq!(wait(limiter.peek(0)), Some(14 * MINUTE));
+    };
+    assert!(at_each_step(world, |world| deny(&world.0), |world| deny(&world.0), afterwards) > 10);
+}
+
+/// A check lowers the flag of an override that has gone, while a new exception raises it.
+#[test]
+fn the_flag_of_exceptions() {
+    let world = || {
+        let limiter = warm(&[Limit::daily(PLENTY)], 1, 9);
+        limiter.set_override("daily", 0, 1, None).unwrap();
+        limiter.remove_override("daily", 0).unwrap();
+        limiter
+    };
+    let check = |limiter: &Limiter| drop(limiter.check(0));
+    let afterwards = |limiter: &Limiter| assert!(limiter.check(0).is_err());
+    let exceptions: [fn(&Limiter); 2] = [
+        |limiter| limiter.set_override("daily", 0, 1, None).unwrap(),
+        |limiter| limiter.pause(0, MINUTE),
+    ];
+    for except in exceptions {
+        assert!(at_each_step(world, check, except, afterwards) > 10);
+        assert!(at_each_step(world, except, check, afterwards) > 10);
+    }
+}
+
 /// The waiter is frozen with the queues locked, among other places.
 #[test]
 fn a_waiter() {
@@ -158,6 +195,7 @@ fn a_waiter() {
     assert!(steps > 20);
 }
 
+/// The 18th key splits a test's shard.
 #[test]
 fn an_insert_and_growth() {
     for (keys, least_steps) in [(3, 20), (17, 100)] {

@@ -5,6 +5,8 @@ mod caller;
 mod frozen;
 #[cfg(ratewell_loom)]
 mod races;
+#[cfg(not(ratewell_loom))]
+mod steps;
 #[cfg(ratewell_loom)]
 mod waiting;
 

@@ -91,3 +91,34 @@ fn a_new_key_is_locked_out_whichever_limit_denies_it_first() {
     assert_eq!(limiter.check_n(1, 3).unwrap_err().limit(), Some("size"));
     assert_eq!(limiter.check(1).unwrap_err().retry_after(), Some(HOUR));
 }
+
+#[test]
+fn many_anchors_are_ordinary() {
+    const KEYS: u32 = 200_000;
+    let limits = [Limit::monthly(1).anchor_billing()];
+    let (engine, clock) = engine_with(policy(limits), Options::new().max_keys(1_000));
+    let start = clock.now();
+    (0..KEYS).for_each(|key| engine.set_anchor(key, start + (key + 1) * SECOND).unwrap());
+    assert!(engine.stats().memory() < 100 * KEYS as usize, "{}", engine.stats().memory());
+    for key in (0..KEYS).step_by(997) {
+        drop(engine.check(request(&engine, key)).unwrap());
+        let wait = engine.check(request(&engine, key)).unwrap_err().retry_after();
+        assert_eq!(wait, Some((key + 1) * SECOND));
+    }
+}
+
+#[test]
+fn a_wait_after_an_upgrade_is_at_the_new_rate() {
+    let limit = Limit::gcra(10, DAY).burst(5).max_for("pro", 10 * 86_400).burst_for("pro", 5);
+    let (engine, clock) = engine(policy([limit]));
+    let wait = || engine.check(request(&engine, 1)).err().and_then(|denied| denied.retry_after());
+    assert_eq!([(); 5].map(|()| wait()), [None; 5]);
+    assert!(wait().unwrap() >= 8_640 * SECOND);
+    engine.assign(1, engine.plan("pro").unwrap()).unwrap();
+    let upgraded = wait().unwrap();
+    assert!((SECOND / 10..=SECOND / 10 + SECOND / 100_000).contains(&upgraded), "{upgraded:?}");
+    clock.advance(upgraded - NANOSECOND);
+    assert_eq!(wait(), Some(NANOSECOND));
+    clock.advance(NANOSECOND);
+    assert_eq!(wait(), None);
+}

@@ -176,3 +176,62 @@ fn churning_keys_at_a_reserved_cap_allocates_nothing() {
     };
     assert_eq!(allocations(churn), 0);
 }
+
+#[test]
+fn anchors_pairs_and_counted_failures_allocate_nothing() {
+    let limits = [
+        Limit::monthly(999).anchor_billing(),
+        Limit::fixed(4, MINUTE).anchor_first_request(),
+        Limit::daily(4).per_each(["key", "ip"]).count_failure(),
+    ];
+    let (engine, clock) = engine(policy(limits));
+    let ip = engine.subject("ip").unwrap();
+    for key in &keys() {
+        engine.set_anchor(key, clock.now() + HOUR).unwrap();
+        let request = request(&engine, key).subject(ip, key);
+        let round = || {
+            engine.check(&request).unwrap().succeed();
+            engine.check(request.clone().anchor(clock.now())).unwrap().fail();
+            assert_eq!((0..9).flat_map(|_| engine.check(&request)).count(), 2);
+            clock.advance(DAY);
+        };
+        assert_eq!(allocations_once_grown(round), 0, "{key}");
+    }
+}
+
+#[test]
+fn a_keys_first_lockout_allocates_nothing() {
+    let long = "long".repeat(100);
+    for limit in timed_kinds(4) {
+        let (limiter, clock) = limiter([limit.lockout(2 * DAY)]);
+        let key = (&*long, Ipv6Addr::LOCALHOST);
+        drop(limiter.check_n(key, 4).unwrap());
+        let lock_out = || {
+            for days_left in [2, 1] {
+                assert_eq!(limiter.check(key).unwrap_err().retry_after(), Some(days_left * DAY));
+                clock.advance(DAY);
+            }
+            drop(limiter.check(key).unwrap());
+        };
+        assert_eq!(allocations(lock_out), 0, "{limiter:?}");
+    }
+}
+
+#[test]
+fn a_key_with_a_pause_and_an_override_allocates_nothing_while_they_last_and_end() {
+    for limit in counting_kinds(2) {
+        let (limiter, clock) = limiter([limit.named("limit")]);
+        limiter.check(1).unwrap().refund();
+        limiter.set_override("limit", 1, 4, Some(clock.now() + 2 * DAY)).unwrap();
+        limiter.pause(1, DAY);
+        let admitted = || {
+            let grants = [(); 3].map(|()| limiter.check(1).ok());
+            let admitted = grants.into_iter().flatten().map(Grant::refund).count();
+            clock.advance(DAY);
+            admitted
+        };
+        // A log that outgrows its ring takes another from the same chunk.
+        let three_days = || assert_eq!([(); 3].map(|()| admitted()), [0, 3, 2]);
+        assert_eq!(allocations(three_days), 0, "{limiter:?}");
+    }
+}

@@ -107,3 +107,25 @@ fn a_shadow_limit_is_refunded_only_what_it_was_charged() {
     grant.refund();
     assert_eq!(limiter.usage(1)[0].used(), 4);
 }
+
+#[test]
+fn a_permit_returns_when_an_alert_panics() {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    let limits = [Limit::concurrent(1), Limit::daily(10).count_success()];
+    let options = Options::new().alerts([50], |_| panic!("the alert fails"));
+    let (limiter, _) = limiter_with(limits, options);
+    let panics = |work: &dyn Fn()| catch_unwind(AssertUnwindSafe(work)).is_err();
+    assert!(panics(&|| drop(limiter.check_n("check", 5))));
+    assert!(panics(&|| limiter.check("settle").unwrap().settle(5).unwrap()));
+    assert!(panics(&|| limiter.check("charge").unwrap().charge(4).unwrap()));
+    // The lower max puts the key past the threshold, which the refund then notices.
+    drop(limiter.check_n("fail", 3).unwrap());
+    assert!(panics(&|| {
+        let grant = limiter.check("fail").unwrap();
+        limiter.set_override("daily", "fail", 4, None).unwrap();
+        grant.fail();
+    }));
+    for key in ["check", "settle", "charge", "fail"] {
+        assert_eq!(limiter.usage(key)[0].used(), 0, "{key}");
+    }
+}

@@ -87,3 +87,19 @@ fn a_batch_of_any_length_answers_as_single_checks_do() {
         assert_eq!(answers, expected.enumerate().collect::<Vec<_>>());
     }
 }
+
+#[test]
+fn a_batch_that_runs_past_a_windows_edge_keeps_to_the_max_on_each_side() {
+    for limit in [Limit::fixed(10, SECOND), Limit::gcra(10, SECOND)] {
+        let (limiter, clock) = limiter([limit]);
+        let mut admitted = [0; 2];
+        limiter.check_batch([(1, 1); 40], |index, answer| {
+            admitted[usize::from(index >= 2)] += usize::from(answer.is_ok());
+            if index == 1 {
+                clock.advance(SECOND);
+            }
+        });
+        assert!(limiter.check(1).is_err());
+        assert_eq!(admitted, [2, 10]);
+    }
+}

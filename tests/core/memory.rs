@@ -128,3 +128,45 @@ fn a_long_key_costs_no_more_than_a_short_one() {
     let (short, long) = (memory_of(8), memory_of(500));
     assert!(long <= short + short / 4, "{long} against {short}");
 }
+
+#[test]
+fn racing_new_keys_all_find_room_among_idle_ones() {
+    const KEYS: usize = 20_000;
+    let (limiter, clock) = limiter_with([Limit::gcra(10, SECOND)], Options::new().max_keys(KEYS));
+    assert!((0..KEYS).all(|key| limiter.check(key).is_ok()));
+    clock.advance(2 * SECOND);
+    let refused = race(4, |thread| {
+        let keys = (KEYS..KEYS + KEYS / 2).skip(thread).step_by(4);
+        keys.filter(|&key| limiter.check(key).is_err()).count()
+    });
+    assert_eq!((refused, limiter.stats().keys()), (vec![0; 4], KEYS));
+}
+
+#[test]
+fn keys_that_stay_do_not_hide_the_idle_ones_behind_them() {
+    const HALF: usize = 20_000;
+    let options = Options::new().max_keys(2 * HALF);
+    let (engine, clock) = engine_with(policy([Limit::gcra(10, SECOND)]), options);
+    (0..HALF).for_each(|key| engine.assign(key, engine.plan("pro").unwrap()).unwrap());
+    assert!((HALF..2 * HALF).all(|key| engine.check(request(&engine, key)).is_ok()));
+    assert_eq!(engine.peek(request(&engine, -1)).unwrap_err().reason(), Reason::TableFull);
+    clock.advance(HOUR);
+    let refused = race(2, |thread| {
+        let keys = (2 * HALF..2 * HALF + HALF / 2).skip(thread).step_by(2);
+        let keys = keys.inspect(|_| clock.advance(Duration::from_micros(10)));
+        keys.filter(|&key| engine.check(request(&engine, key)).is_err()).count()
+    });
+    assert_eq!(refused, [0; 2]);
+}
+
+#[test]
+fn no_room_for_the_second_subject_stores_nothing_for_the_first() {
+    let limits = [Limit::daily(9), Limit::weekly(9).per("ip")];
+    let (engine, _) = engine_with(policy(limits), Options::new().max_keys(2));
+    let ip = engine.subject("ip").unwrap();
+    let check = |key, from| engine.check(request(&engine, key).subject(ip, from)).map(drop);
+    assert_eq!([check(1, 1), check(1, 2)], [Ok(()); 2]);
+    assert_eq!(check(2, 3).unwrap_err().reason(), Reason::TableFull);
+    assert_eq!(engine.stats().keys(), 3);
+    assert_eq!(check(3, 1), Ok(()));
+}

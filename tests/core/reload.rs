@@ -154,3 +154,48 @@ fn an_assignment_to_the_only_plan_holds_when_another_comes_first() {
     let plan_of = |key| engine.check(request(&engine, key)).unwrap().usage().plan();
     assert_eq!([plan_of("alice"), plan_of("bob")], ["pro", "free"]);
 }
+
+#[test]
+fn a_removed_limit_is_counted_while_a_grant_holds_it_and_then_freed() {
+    let kept = Limit::daily(9).per("global").max_for("pro", 99);
+    let (engine, _) = engine(policy([Limit::weekly(9).per("ip")]));
+    let (bucket, ip) = (engine.bucket("default").unwrap(), engine.subject("ip").unwrap());
+    let check = |key: u32| engine.check(Request::new(bucket).subject(ip, key)).unwrap();
+    (0..20_000).for_each(|key| drop(check(key)));
+    let (grant, large) = (check(0).into_owned(), engine.stats().memory());
+    engine.reload(policy([kept]));
+    assert!(engine.stats().memory() >= large);
+    let freed = allocation_counter::measure(|| {
+        drop(grant);
+        assert!(engine.stats().memory() < large / 10);
+    });
+    assert!(-freed.bytes_current > large as i64 * 9 / 10, "{freed:?} of {large}");
+}
+
+#[test]
+fn stats_after_many_reloads_have_each_limit_once() {
+    const RELOADS: usize = 2_000;
+    let named = |number: usize| policy([Limit::daily(1).named(&format!("limit-{number}"))]);
+    let (engine, _) = engine(named(0));
+    for number in 1..=RELOADS {
+        assert!(engine.check(request(&engine, 1)).is_ok());
+        engine.reload(named(number));
+    }
+    let stats = engine.stats();
+    let admitted: Vec<u64> = stats.counts().iter().map(|count| count.admitted()).collect();
+    assert_eq!(admitted, [vec![RELOADS as u64], vec![1; RELOADS], vec![0]].concat());
+    assert!(stats.memory() < 50_000, "{}", stats.memory());
+}
+
+#[test]
+fn a_listed_digest_resets_a_key_that_a_reload_made_secret() {
+    let builder = Policy::builder().limit(Limit::daily(1));
+    let (engine, _) = engine(builder.clone().build().unwrap());
+    drop(engine.check(request(&engine, "sk-1")).unwrap());
+    engine.reload(builder.secret("key").build().unwrap());
+    let subject = engine.subject("key").unwrap();
+    let (listed, _) = engine.keys(subject).next().unwrap();
+    assert!(!listed.to_string().contains("sk-1") && engine.peek(request(&engine, "sk-1")).is_err());
+    engine.reset_key(subject, &listed);
+    assert!(engine.check(request(&engine, "sk-1")).is_ok());
+}

@@ -148,3 +148,21 @@ fn reclaiming_beside_traffic_forgives_nobody_and_charges_no_other_key() {
         assert!(limiter.stats().keys() <= 2 * THREADS && limiter.keys().count() == 0, "{limit:?}");
     }
 }
+
+#[test]
+fn of_30_parallel_guesses_exactly_5_reach_the_password_check() {
+    for limit in timed_kinds(5).into_iter().take(4) {
+        let (limiter, _) = limiter([limit.count_failure().lockout(HOUR)]);
+        (0..10).for_each(|_| limiter.check("known").unwrap().succeed());
+        for key in ["known", "new"] {
+            assert_eq!(
+                race(30, |_| limiter.check(key).map(ratewell::Grant::fail))
+                    .iter()
+                    .flatten()
+                    .count(),
+                5
+            );
+            assert_eq!(limiter.peek(key).unwrap_err().retry_after(), Some(HOUR));
+        }
+    }
+}
