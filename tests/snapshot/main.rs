@@ -3,6 +3,7 @@
 mod bad_files;
 mod files;
 mod restoring;
+mod version_2;
 
 use ratewell::{Engine, Key, ManualClock, Options, Policy, Request};
 use std::time::Duration;

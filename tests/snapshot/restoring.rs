@@ -211,3 +211,34 @@ fn windows_from_the_first_request_and_aligned_ones_do_not_share_usage() {
         assert_eq!((limiter.usage("a")[0].used(), report.dropped().len()), (0, 1));
     }
 }
+
+#[test]
+fn a_restore_while_the_clock_says_1970_keeps_the_months_usage() {
+    let (limits, right) = ([Limit::monthly(100)], clock_at(1_000));
+    let limiter = Limiter::with_options(limits.clone(), Options::new().clock(&right)).unwrap();
+    drop(limiter.check_n("a", 100).unwrap());
+    let (mut bytes, clock) = (Vec::new(), ManualClock::new(std::time::UNIX_EPOCH));
+    limiter.save(&mut bytes).unwrap();
+    let (limiter, _) = Limiter::restore(limits, Options::new().clock(&clock), &bytes[..]).unwrap();
+    assert!(limiter.check("a").is_err());
+    clock.advance(30 * SECOND);
+    clock.set_wall(right.now());
+    assert_eq!(limiter.usage("a")[0].used(), 100);
+    clock.advance(20 * 86_400 * SECOND);
+    assert!(limiter.check("a").is_err());
+    clock.advance(12 * 86_400 * SECOND);
+    assert!(limiter.check_n("a", 100).is_ok());
+}
+
+#[test]
+fn an_assignment_outlives_a_reload_without_its_plan_and_a_restart() {
+    let with_plans = |plans: &[&'static str]| {
+        Policy::builder().plans(plans.iter().copied()).limit(Limit::daily(1)).build().unwrap()
+    };
+    let (clock, both) = (clock_at(0), with_plans(&["free", "pro"]));
+    let engine = Engine::with_options(both.clone(), Options::new().clock(&clock)).unwrap();
+    engine.assign("a", engine.plan("pro").unwrap()).unwrap();
+    engine.reload(with_plans(&["free"]));
+    let engine = restored(both, &clock, &saved(&engine));
+    assert_eq!(engine.usage(engine.subject("key").unwrap(), "a").plan(), "pro");
+}
