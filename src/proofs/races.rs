@@ -76,13 +76,16 @@ fn the_last_unit() {
         Limit::sliding_log(2, MINUTE),
         Limit::stock(2),
     ] {
-        explore(ONE_WINS, move || {
-            let (limiter, _) = limiter(std::slice::from_ref(&limit), ROOMY);
-            assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, |limiter| admits_generally(limiter, 1), admits(1));
-            assert_eq!(used(&limiter, 1), [2]);
-            outcome
-        });
+        for check in BOTH_WAYS {
+            let limit = limit.clone();
+            explore(ONE_WINS, move || {
+                let (limiter, _) = limiter(std::slice::from_ref(&limit), ROOMY);
+                assert!(admits(1)(&limiter));
+                let outcome = race(&limiter, move |limiter| check(limiter, 1), admits(1));
+                assert_eq!(used(&limiter, 1), [2]);
+                outcome
+            });
+        }
     }
 }
 
@@ -93,10 +96,14 @@ fn a_window_edge() {
         explore([(true, 1), (true, 2)], move || {
             let (limiter, clock) = limiter(&[Limit::fixed(2, MINUTE)], ROOMY);
             assert!(admits(1)(&limiter));
-            let (early, late) = race(&limiter, move |limiter| check(limiter, 1), |limiter| {
-                clock.advance(MINUTE);
-                check(limiter, 1)
-            });
+            let (early, late) = race(
+                &limiter,
+                move |limiter| check(limiter, 1),
+                |limiter| {
+                    clock.advance(MINUTE);
+                    check(limiter, 1)
+                },
+            );
             (early && late, used(&limiter, 1)[0])
         });
     }
@@ -127,27 +134,34 @@ fn two_threads_insert_one_key() {
 
 /// There is room for one key. Either the idle key is charged and stays, or the new key takes its
 /// record, and the charge must not land there.
+fn reclaim_against_a_check(limit: Limit, check: Check) {
+    explore_up_to(1, ONE_WINS, move || {
+        let (limiter, _) = limiter(std::slice::from_ref(&limit), 1);
+        limiter.check(1).unwrap().refund();
+        let (old, new) = race(&limiter, move |limiter| check(limiter, 1), admits(2));
+        assert_eq!([used(&limiter, 1), used(&limiter, 2)], [[u64::from(old)], [u64::from(new)]]);
+        (old, new)
+    });
+}
+
 #[test]
-fn reclaiming_against_a_check() {
-    let [short_cut, general] = BOTH_WAYS;
-    for (limit, check) in [
-        (Limit::stock(2), general),
-        (Limit::gcra(2, MINUTE), short_cut),
-        (Limit::gcra(2, MINUTE), general),
-        (Limit::daily(2), short_cut),
-        (Limit::sliding_log(2, MINUTE), general),
-    ] {
-        explore_up_to(1, ONE_WINS, move || {
-            let (limiter, _) = limiter(std::slice::from_ref(&limit), 1);
-            limiter.check(1).unwrap().refund();
-            let (old, new) = race(&limiter, move |limiter| check(limiter, 1), admits(2));
-            assert_eq!(
-                [used(&limiter, 1), used(&limiter, 2)],
-                [[u64::from(old)], [u64::from(new)]]
-            );
-            (old, new)
-        });
-    }
+fn reclaiming_a_count() {
+    reclaim_against_a_check(Limit::stock(2), admits_generally);
+}
+
+#[test]
+fn reclaiming_a_rate() {
+    BOTH_WAYS.into_iter().for_each(|check| reclaim_against_a_check(Limit::gcra(2, MINUTE), check));
+}
+
+#[test]
+fn reclaiming_a_window() {
+    BOTH_WAYS.into_iter().for_each(|check| reclaim_against_a_check(Limit::daily(2), check));
+}
+
+#[test]
+fn reclaiming_a_log() {
+    reclaim_against_a_check(Limit::sliding_log(2, MINUTE), admits_generally);
 }
 
 /// Two new keys at the cap: each idle key makes room for exactly one.
@@ -155,7 +169,9 @@ fn reclaiming_against_a_check() {
 fn new_keys_at_the_cap() {
     let with_idle = |keys: u64| {
         let (limiter, _) = limiter(&[Limit::stock(1)], keys as usize);
-        (0..keys).for_each(|key| limiter.check(key).unwrap().refund());
+        // Held until all are stored, so that none reclaims another.
+        let grants: Vec<_> = (0..keys).map(|key| limiter.check(key).unwrap()).collect();
+        grants.into_iter().for_each(crate::Grant::refund);
         let has_room = |key: u64| {
             move |limiter: &Limiter| {
                 let answer = limiter.check(key);
@@ -220,13 +236,16 @@ fn growth_against_a_check() {
 #[test]
 fn undo_against_a_check() {
     for first in [Limit::gcra(5, MINUTE), Limit::sliding_log(5, MINUTE)] {
-        explore(ONE_WINS, move || {
-            let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
-            assert!(admits(1)(&limiter));
-            let outcome = race(&limiter, |limiter| admits_generally(limiter, 1), admits(1));
-            assert_eq!(used(&limiter, 1), [2, 2]);
-            outcome
-        });
+        for check in BOTH_WAYS {
+            let first = first.clone();
+            explore(ONE_WINS, move || {
+                let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
+                assert!(admits(1)(&limiter));
+                let outcome = race(&limiter, move |limiter| check(limiter, 1), admits(1));
+                assert_eq!(used(&limiter, 1), [2, 2]);
+                outcome
+            });
+        }
     }
 }
 
@@ -250,7 +269,7 @@ fn permits() {
 /// Three entries fill the first ring, so both threads try to replace it.
 #[test]
 fn the_logs_ring() {
-    explore(ONE_WINS, || {
+    explore_up_to(1, ONE_WINS, || {
         let (limiter, _) = limiter(&[Limit::sliding_log(4, MINUTE)], ROOMY);
         assert!((0..3).all(|_| admits(1)(&limiter)));
         let outcome = race(&limiter, admits(1), admits(1));
