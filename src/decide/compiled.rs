@@ -69,6 +69,10 @@ pub(crate) struct CompiledBucket {
     /// Whether its charges may outgrow their room in place.
     pub(super) is_large: bool,
     /// Whether any step's charge depends on how the request turns out.
+    #[cfg_attr(
+        not(any(feature = "tower", feature = "actix")),
+        expect(dead_code, reason = "only the middleware asks")
+    )]
     pub(crate) awaits_outcome: bool,
     pub(crate) counters: Option<Arc<Counters>>,
 }

@@ -34,11 +34,13 @@ pub(crate) use grant::PolicyRef;
 pub use grant::{Grant, OwnedGrant};
 pub(crate) use in_force::{Account, InForce};
 pub use options::Options;
-#[cfg(feature = "http")]
+#[cfg(any(feature = "tower", feature = "actix"))]
 pub(crate) use request::Target;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
 pub(crate) use short_cut::ShortCut;
 pub(crate) use signal::{Change, Listener};
 
-#[cfg(any(feature = "http", feature = "redis"))]
-pub(crate) use {crate::policy::Ending, refund::Settlement};
+#[cfg(feature = "redis")]
+pub(crate) use crate::policy::Ending;
+#[cfg(any(feature = "tower", feature = "actix", feature = "redis"))]
+pub(crate) use refund::Settlement;

@@ -108,7 +108,7 @@ impl Grant<'_> {
     }
 
     /// Lends the same, and allocates nothing.
-    #[cfg(feature = "http")]
+    #[cfg(any(feature = "tower", feature = "actix"))]
     #[inline]
     pub(crate) fn with_usage<T>(&self, read: impl FnOnce(UsageRef<'_>) -> T) -> T {
         self.read(|compiled, charge| {
