@@ -94,7 +94,7 @@ mod tests {
                 assert!(share < 0.15, "{share} with a stride of {stride}");
             }
             for width in [1, 8, 12, 16, 32, 36] {
-                let share = overflow(|key| hasher.wide(&KeyBuf::new(&format!("u-{key:0width$}"))));
+                let share = overflow(|key| hasher.wide(&KeyBuf::new(format!("u-{key:0width$}"))));
                 assert!(share < 0.15, "{share} with {width} digits");
             }
         }

@@ -16,7 +16,7 @@ fn lookalikes() -> Vec<KeyBuf> {
             KeyBuf::new(1 << 64 | u128::from(number)),
             KeyBuf::new(Ipv4Addr::from(number)),
             KeyBuf::new(Ipv6Addr::from(u128::from(number))),
-            KeyBuf::new(&format!("{number:02}")),
+            KeyBuf::new(format!("{number:02}")),
         ]);
     }
     // Runs of zeros of every length, and each with one byte set.
@@ -48,12 +48,13 @@ fn keys_that_look_alike_stay_apart() {
 
 #[test]
 fn one_key_has_one_budget_however_it_is_written() {
+    let string = String::from("7");
     let (limiter, _) = limiter([Limit::daily(100)]);
     let address = Ipv4Addr::new(192, 0, 2, 1);
     for spellings in [
         [KeyBuf::new(7_u8), KeyBuf::new(7_i64), KeyBuf::new(7_u128)],
         [KeyBuf::new(-7_i8), KeyBuf::new(-7_isize), KeyBuf::new(-7_i128)],
-        [KeyBuf::new("7"), KeyBuf::new(b"7"), KeyBuf::new(&String::from("7"))],
+        [KeyBuf::new("7"), KeyBuf::new(b"7"), KeyBuf::new(&string)],
         [
             KeyBuf::new(address),
             KeyBuf::new(IpAddr::V4(address)),
