@@ -126,17 +126,29 @@ impl ManualClock {
         Alarm { clock: self.clone(), id }
     }
 
+    // A call that returned it whole would send the system clock's readings through memory too.
+    #[inline(always)]
     pub(crate) fn reading(&self) -> Now {
-        // Acquire: pairs with the Release in `update`.
-        let word = self.0.reading.load(Acquire);
-        // The log can be a step or so ahead of the word.
-        let present = self.0.eras.present();
-        let behind = present.wrapping_sub((word >> (2 * TIME_BITS)) as u16) % 4;
+        let word = self.word();
         Now {
             elapsed: word as u64 & MAX_TIME,
             wall: (word >> TIME_BITS) as u64 & MAX_TIME,
-            era: present.wrapping_sub(behind) % Now::ERAS,
+            era: self.era_of(word),
         }
+    }
+
+    #[inline(never)]
+    fn word(&self) -> u128 {
+        // Acquire: pairs with the Release in `update`.
+        self.0.reading.load(Acquire)
+    }
+
+    #[inline(never)]
+    fn era_of(&self, word: u128) -> u16 {
+        // The log can be a step or so ahead of the word.
+        let present = self.0.eras.present();
+        let behind = present.wrapping_sub((word >> (2 * TIME_BITS)) as u16) % 4;
+        present.wrapping_sub(behind) % Now::ERAS
     }
 
     pub(super) fn eras(&self) -> &EraLog {

@@ -98,9 +98,8 @@ pub(crate) struct ShortCharge<'a> {
     pub(super) record: RecordId,
     pub(super) cost: u64,
     pub(super) at: u64,
-    /// So many steps are charged.
-    pub(super) steps: u8,
-    pub(super) receipts: [Receipt; SHORT_STEPS],
+    /// One for each step that is charged.
+    pub(super) receipts: ArrayVec<Receipt, SHORT_STEPS>,
 }
 
 impl ShortCharge<'_> {
@@ -108,7 +107,7 @@ impl ShortCharge<'_> {
     pub(super) fn expanded(&self) -> Charge {
         let mut charge = Charge::default();
         (charge.costs.requests, charge.at, charge.charged) =
-            (self.cost, self.at, (1 << self.steps) - 1);
+            (self.cost, self.at, (1 << self.receipts.len()) - 1);
         charge.keys.push(Keyed { key: Ok(self.key), record: self.record });
         self.receipts.iter().for_each(|&receipt| charge.receipts.push(receipt));
         charge

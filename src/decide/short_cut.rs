@@ -14,6 +14,7 @@ use crate::key::{KeyBuf, Width};
 use crate::name::Name;
 use crate::store::{PlanRule, Store};
 use crate::sync::{Backoff, Direct};
+use arrayvec::ArrayVec;
 use std::sync::Arc;
 
 /// Copies of what the bucket's steps hold, which save each check its dependent loads. Each step is a
@@ -79,7 +80,13 @@ impl ShortCut {
         let early = if key.width() == Width::Wide { Some(self.shared.timer.now()) } else { None };
         let record = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) }?;
         let words = record.ordinary_words().filter(|_| cost > 0)?.first_chunk::<N>()?;
-        let first = self.direct.load(&words[0]);
+        // With no key, this word is the one that the last check swapped.
+        let is_halved = RATE && key.width() == Width::Nothing;
+        let first = if is_halved {
+            self.direct.load_halves(&words[0])
+        } else {
+            self.direct.load(&words[0])
+        };
         let now = if let Some(now) = early { now } else { self.shared.timer.now() };
 
         let (mut old, mut new) = ([0; N], [0; N]);
@@ -95,7 +102,8 @@ impl ShortCut {
                 // A denial needs a reading from after the word, or it could be by a later charge.
                 let now = if early.is_some() { self.shared.timer.now() } else { now };
                 let wait = Refusal::After(gcra.try_wait(word, now.elapsed, cost)?);
-                let is_final = record.is_unchanged() && !events::are_wanted();
+                let is_whole = !is_halved || self.direct.load(&words[0]) == word;
+                let is_final = is_whole && record.is_unchanged() && !events::are_wanted();
                 return is_final.then(|| Err(Denied::refused(name, gcra.burst(), wait)));
             };
             // Both kinds swap the low half, and their receipt is the new word.
@@ -104,21 +112,15 @@ impl ShortCut {
         record.is_unchanged().then_some(())?;
 
         let (record, at) = (self.store.id_of(record), now.elapsed);
-        let receipts =
-            [Receipt(new[0]), Receipt(new[1 % N]), Receipt(new[2 % N]), Receipt(new[3 % N])];
+        let charged = |steps: usize| {
+            let mut receipts = ArrayVec::new();
+            new[..steps].iter().for_each(|&word| receipts.push(Receipt(word)));
+            ShortCharge { compiled, key: key.apart(), record, cost, at, receipts }
+        };
         for index in 0..N {
             if !self.direct.swap_low(&words[index], old[index].into(), new[index]) {
                 if index > 0 {
-                    Grant::short(ShortCharge {
-                        compiled,
-                        key: key.apart(),
-                        record,
-                        cost,
-                        at,
-                        receipts,
-                        steps: index as u8,
-                    })
-                    .refund();
+                    Grant::short(charged(index)).refund();
                 }
                 Backoff::default().pause();
                 return None;
@@ -127,14 +129,6 @@ impl ShortCut {
         if let Some(counters) = &self.counters {
             counters.admitted();
         }
-        Some(Ok(ShortCharge {
-            compiled,
-            key: key.apart(),
-            record,
-            cost,
-            at,
-            receipts,
-            steps: N as u8,
-        }))
+        Some(Ok(charged(N)))
     }
 }

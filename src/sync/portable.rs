@@ -21,6 +21,11 @@ impl Direct {
     }
 
     #[inline]
+    pub(crate) fn load_halves(self, word: &impl AsRef<AtomicU128>) -> u128 {
+        self.load(word)
+    }
+
+    #[inline]
     pub(crate) fn swap(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
         word.as_ref().compare_exchange(old, new, SeqCst, Acquire).is_ok()
     }

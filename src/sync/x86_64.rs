@@ -58,6 +58,25 @@ impl Direct {
         u128::from(high) << 64 | u128::from(low)
     }
 
+    /// The low half and then the high half, so the two belong together only if the low half is
+    /// later found unchanged. Straight after a `swap_low` of the word, it is quicker than `load`.
+    #[inline(always)]
+    pub(crate) fn load_halves(self, word: &impl AsRef<AtomicU128>) -> u128 {
+        let (low, high): (u64, u64);
+        // SAFETY: the word is valid and aligned, so each half loads atomically, and acquires.
+        unsafe {
+            asm!(
+                "mov {low}, [{word}]",
+                "mov {high}, [{word} + 8]",
+                word = in(reg) word.as_ref().as_ptr(),
+                low = out(reg) low,
+                high = lateout(reg) high,
+                options(nostack, preserves_flags),
+            );
+        }
+        u128::from(high) << 64 | u128::from(low)
+    }
+
     #[inline(always)]
     pub(crate) fn swap(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
         // SAFETY: the word is valid and aligned to 16, and a `Direct` has the instruction. It is
