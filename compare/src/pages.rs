@@ -1,7 +1,7 @@
 //! A typical request to each page.
 
 use crate::by_hand;
-use ratewell::{Engine, Error, Options, Request};
+use ratewell::{Engine, Error, ManualClock, Options, Request};
 use std::hint::black_box;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -41,6 +41,8 @@ pub enum Setup {
     Alerts,
     /// With an override on a key that makes no request.
     Override,
+    /// On a manual clock, so that the work does not depend on the time: a boost comes and goes.
+    Stopped,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -79,6 +81,7 @@ impl Page {
         };
         let options = match setup {
             Setup::Alerts => Options::new().alerts([80, 100], |alert| _ = black_box(alert)),
+            Setup::Stopped => Options::new().clock(ManualClock::default()),
             _ => Options::new(),
         };
         let engine = Engine::with_options(self.policy().parse()?, options)?;

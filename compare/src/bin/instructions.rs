@@ -94,7 +94,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         name => {
             let page = Page::ALL.into_iter().find(|page| page.name() == name);
             let page = page.ok_or_else(|| format!("unknown workload {name}"))?;
-            let decide = page.engine(&Customers::new(KEYS), Setup::Plain)?;
+            let decide = page.engine(&Customers::new(KEYS), Setup::Stopped)?;
             run(decisions, true, |key| decide(key).then_some(()).ok_or(()));
         }
     }
