@@ -6,6 +6,21 @@ use std::fmt;
 use std::time::Duration;
 
 /// A refused request, and what to do next. Nothing was charged for it.
+///
+/// ```
+/// use ratewell::{Limit, Limiter, Reason};
+///
+/// let limiter = Limiter::new([Limit::daily(10).named("exports")])?;
+/// drop(limiter.check_n("alice", 8)?);
+///
+/// let denied = limiter.check_n("alice", 3).unwrap_err();
+/// assert_eq!(denied.limit(), Some("exports"));
+/// assert!(denied.retry_after().is_some());
+///
+/// // No wait helps a cost above the max.
+/// assert_eq!(limiter.check_n("alice", 11).unwrap_err().reason(), Reason::Never);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Denied {
     reason: Reason,

@@ -24,7 +24,8 @@
 //! - Both answer with a [`Grant`], which can be refunded or settled, or with [`Denied`].
 //! - [`Options`] caps their memory, and gives them a [`ManualClock`] in tests.
 //!
-//! The manual is the `docs` folder of the package.
+//! [The manual](manual) has [recipes](manual::recipes), and helps with
+//! [choosing a limit](manual::choosing).
 //!
 //! # Features
 //!
@@ -107,16 +108,10 @@ pub use status::Status;
 pub use wait::Throttled;
 pub use wait::Wait;
 
-/// Compiles and runs the manual's examples.
+#[cfg(doc)]
+pub mod manual;
+
+/// Compiles and runs the README's example.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/choosing.md")]
-#[doc = include_str!("../docs/engine.md")]
-#[doc = include_str!("../docs/from-governor.md")]
-#[doc = include_str!("../docs/http.md")]
-#[doc = include_str!("../docs/operating.md")]
-#[doc = include_str!("../docs/policy.md")]
-#[doc = include_str!("../docs/recipes.md")]
-#[doc = include_str!("../docs/redis.md")]
-#[doc = include_str!("../docs/waiting.md")]
-struct Manual;
+struct Readme;

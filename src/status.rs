@@ -6,6 +6,18 @@ use crate::name::Name;
 use std::time::{Duration, SystemTime};
 
 /// Where a key stands against one limit.
+///
+/// ```
+/// use ratewell::{Limit, Limiter};
+///
+/// let limiter = Limiter::new([Limit::stock(5).named("seats")])?;
+/// drop(limiter.check_n("acme", 2)?);
+///
+/// let usage = limiter.usage("acme");
+/// let seats = usage.limit("seats").unwrap();
+/// assert_eq!((seats.used(), seats.remaining(), seats.max()), (2, Some(3), Some(5)));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
     pub(crate) name: Name,

@@ -36,6 +36,25 @@ handles! {
 /// One request to an [`Engine`](crate::Engine): a bucket or a route, who asks, and what it costs.
 ///
 /// It allocates only for more than four subjects, or more than four costs.
+///
+/// ```
+/// use ratewell::{Engine, Limit, Policy, Request};
+///
+/// let policy = Policy::builder()
+///     .limit(Limit::daily(1_000).per("ip"))
+///     .limit(Limit::monthly(50_000).per("user").unit("tokens"))
+///     .build()?;
+/// let engine = Engine::new(policy);
+///
+/// // Look the names up once.
+/// let (bucket, tokens) = (engine.bucket("default")?, engine.unit("tokens")?);
+/// let (user, ip) = (engine.subject("user")?, engine.subject("ip")?);
+///
+/// let request = Request::new(bucket).subject(user, "alice").subject(ip, "192.0.2.1");
+/// assert!(engine.check(request.clone().cost(tokens, 40_000)).is_ok());
+/// assert!(engine.check(request.cost(tokens, 20_000)).is_err());
+/// # Ok::<(), ratewell::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Request<'a> {

@@ -11,6 +11,21 @@ use http::{Extensions, HeaderMap, HeaderName};
 ///
 /// A token or a header is whatever the client chose to send. Put the layer behind your
 /// authentication, or limit by address as well, or each made-up key gets a budget of its own.
+///
+/// ```
+/// use ratewell::http::{RateLimitLayer, Source};
+/// use ratewell::{Engine, Limit, Policy};
+///
+/// let policy = Policy::builder()
+///     .limit(Limit::monthly(30_000).per("key"))
+///     .limit(Limit::daily(5_000).per("ip"))
+///     .build()?;
+/// let engine = Engine::new(policy);
+/// let layer = RateLimitLayer::new(engine.clone())
+///     .subject(engine.subject("key")?, Source::header("x-api-key")?)
+///     .subject(engine.subject("ip")?, Source::client_address());
+/// # Ok::<(), ratewell::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Source(pub(super) Place);
 
