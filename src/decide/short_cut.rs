@@ -68,7 +68,6 @@ impl ShortCut {
     /// `N` is its `len`, and `RATE` may be its `is_one_rate`. If it `GUESSES`, it looks for the key
     /// only where that nearly always is.
     #[inline(always)]
-    #[expect(clippy::needless_range_loop, reason = "the compiler unrolls these")]
     pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
         &self,
         compiled: &'a Arc<CompiledPolicy>,

@@ -96,8 +96,6 @@ impl Shape {
 /// How a grant ends. Its permits return in every case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ending {
-    /// Nothing is known of the outcome, so every charge stays.
-    Dropped,
     Success,
     Failure,
     Refund,
@@ -107,7 +105,6 @@ impl Spec {
     /// Whether the limit's charge comes back when a grant ends so. Permits are not asked.
     pub(crate) fn is_refunded_on(&self, ending: Ending) -> bool {
         match ending {
-            Ending::Dropped => false,
             Ending::Success => self.counting == Counting::Failure,
             Ending::Failure => self.counting == Counting::Success,
             Ending::Refund => true,

@@ -1,4 +1,4 @@
-//! The same calls on both doors.
+//! The same calls on `Limiter` and `Engine`.
 
 use super::restore::restore;
 use super::{Restored, Saver, file, save};
@@ -29,9 +29,9 @@ fn restore_file(
 }
 
 macro_rules! snapshots {
-    ($door:ident, $terms:ident: $type:ty => $policy:expr, reloads: $reloads:literal, |$self:ident| $compiled:expr) => {
+    ($owner:ident, $terms:ident: $type:ty => $policy:expr, reloads: $reloads:literal, |$self:ident| $compiled:expr) => {
         /// Snapshots, with the `snapshot` feature. See [the module](crate::snapshot).
-        impl $door {
+        impl $owner {
             /// Writes a snapshot while requests go on, and blocks none. Everything charged before
             /// the call is in it, except permits.
             ///

@@ -32,7 +32,7 @@ fn assert_alike(real: Denied, frozen: Denied) {
     }
 }
 
-/// Sends the same requests to a door on the real clock and to one on a frozen clock.
+/// Sends the same requests to a limiter or engine on the real clock and to one on a frozen clock.
 fn assert_twins<'a>(
     check: impl Fn(usize, &KeyBuf, u64) -> Result<Grant<'a>, Denied>,
     usage: impl Fn(usize, &KeyBuf) -> Usage,
@@ -43,7 +43,7 @@ fn assert_twins<'a>(
         for (turn, cost) in
             [5, 2, 3, 4, 0, 99, 1, 2, 3, u64::MAX, 9, 7].into_iter().cycle().take(60).enumerate()
         {
-            match [0, 1].map(|door| check(door, key, cost)) {
+            match [0, 1].map(|which| check(which, key, cost)) {
                 [Err(real), Err(frozen)] => assert_alike(real, frozen),
                 [Ok(real), Ok(frozen)] => {
                     for grant in [real, frozen] {
@@ -58,7 +58,7 @@ fn assert_twins<'a>(
                 }
                 answers => panic!("{answers:?}"),
             }
-            let used = |door| usage(door, key).iter().map(|it| it.used()).collect::<Vec<_>>();
+            let used = |which| usage(which, key).iter().map(|it| it.used()).collect::<Vec<_>>();
             assert_eq!(used(0), used(1));
         }
     }
@@ -71,10 +71,10 @@ fn real_and_frozen() -> [Options; 2] {
 #[test]
 fn a_limiter_answers_as_it_does_on_a_frozen_clock() {
     for limits in mixes(12) {
-        let doors = real_and_frozen().map(|it| Limiter::with_options(limits.clone(), it).unwrap());
+        let pair = real_and_frozen().map(|it| Limiter::with_options(limits.clone(), it).unwrap());
         assert_twins(
-            |door, key, cost| doors[door].check_n(key, cost),
-            |door, key| doors[door].usage(key),
+            |which, key, cost| pair[which].check_n(key, cost),
+            |which, key| pair[which].usage(key),
         );
     }
 }
@@ -83,12 +83,12 @@ fn a_limiter_answers_as_it_does_on_a_frozen_clock() {
 fn an_engine_answers_as_it_does_on_a_frozen_clock() {
     for limits in mixes(12) {
         let policy = policy(limits.into_iter().map(|limit| limit.max_for("pro", 20)));
-        let doors = real_and_frozen().map(|it| Engine::with_options(policy.clone(), it).unwrap());
-        doors.iter().for_each(|door| door.assign(7, door.plan("pro").unwrap()).unwrap());
-        let requests = doors[0].unit("requests").unwrap();
+        let pair = real_and_frozen().map(|it| Engine::with_options(policy.clone(), it).unwrap());
+        pair.iter().for_each(|engine| engine.assign(7, engine.plan("pro").unwrap()).unwrap());
+        let requests = pair[0].unit("requests").unwrap();
         assert_twins(
-            |door, key, cost| doors[door].check(request(&doors[door], key).cost(requests, cost)),
-            |door, key| doors[door].usage_for(request(&doors[door], key)),
+            |which, key, cost| pair[which].check(request(&pair[which], key).cost(requests, cost)),
+            |which, key| pair[which].usage_for(request(&pair[which], key)),
         );
     }
 }
