@@ -22,7 +22,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("| keys | save | restore | file |\n|--:|--:|--:|--:|");
     for keys in [1_000_000, 10_000_000] {
         let (limiter, path) = (Limiter::new(limits.clone())?, folder.path().join(keys.to_string()));
-        (0..keys).try_for_each(|key| limiter.check(&format!("sk_live_{key:024}")).map(drop))?;
+        (0..keys).try_for_each(|key| limiter.check(format!("sk_live_{key:024}")).map(drop))?;
         let save = median(|| limiter.save_file(&path).unwrap());
         let restore = median(|| {
             let (limiter, restored) =

@@ -29,6 +29,7 @@ pub(crate) enum Format {
         window: u64,
     },
     FirstRequest {
+        #[cfg_attr(not(feature = "snapshot"), allow(dead_code, reason = "only a restore asks"))]
         window: u64,
     },
     Interval,
