@@ -3,6 +3,8 @@
 //! A record is a header, `KEY` words of key and then the state, so a key and a limit or two share
 //! a cache line.
 
+#![cfg_attr(ratewell_loom, expect(clippy::modulo_one, reason = "its runs have one record"))]
+
 use super::arena::{Arena, FreeList, Place};
 use super::hash::{Hash, Hasher};
 use super::index::{Index, Keys};
