@@ -33,6 +33,8 @@ use std::net::{IpAddr, Ipv6Addr};
 pub struct ClientAddress {
     proxies: Networks,
     hops: usize,
+    /// Whether the trusted peers were named, even as an empty list.
+    names_peers: bool,
     trusts_unix_socket: bool,
     header: Header,
     ipv6_prefix: u8,
@@ -44,6 +46,7 @@ impl ClientAddress {
         Self {
             proxies: Networks::default(),
             hops: 0,
+            names_peers: false,
             trusts_unix_socket: false,
             header: Header::XForwardedFor,
             ipv6_prefix: 64,
@@ -61,13 +64,15 @@ impl ClientAddress {
         proxies: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<Self, Error> {
         self.proxies.add("proxy", proxies)?;
+        self.names_peers = true;
         Ok(self)
     }
 
     /// Believes the nearest `proxies`, whatever their addresses, counting the peer as the first.
     ///
     /// Use it alone only where nothing can reach the server but through them. Together with
-    /// [`trust`](Self::trust), it applies only if the peer is trusted.
+    /// [`trust`](Self::trust) or [`trust_unix_socket`](Self::trust_unix_socket), it applies only
+    /// to a peer that they trust.
     pub fn trust_hops(mut self, proxies: usize) -> Self {
         self.hops = proxies;
         self
@@ -76,7 +81,9 @@ impl ClientAddress {
     /// For the middleware: believes a peer that has no address, as on a Unix socket.
     ///
     /// If the same routes are also served over TCP, that listener must give the peer's address.
+    /// Otherwise its clients are believed too, and can claim any address.
     pub fn trust_unix_socket(mut self) -> Self {
+        self.names_peers = true;
         self.trusts_unix_socket = true;
         self
     }
@@ -149,7 +156,7 @@ impl ClientAddress {
     ) -> Result<Option<IpAddr>, Option<IpAddr>> {
         let peer = peer.map(|peer| peer.to_canonical());
         let is_proxy = match peer {
-            Some(peer) => self.proxies.contains(peer) || self.hops > 0 && self.proxies.is_empty(),
+            Some(peer) => self.proxies.contains(peer) || self.hops > 0 && !self.names_peers,
             None => self.trusts_unix_socket,
         };
         if is_proxy { self.walk(peer, headers) } else { Ok(peer) }

@@ -46,6 +46,20 @@ async fn two_proxies_of_unknown_address_are_passed() {
 }
 
 #[tokio::test]
+async fn hops_start_only_at_a_trusted_peer_once_any_is_named() {
+    let nobody = |client: ClientAddress| client.trust([""; 0]).unwrap();
+    for client in [
+        ClientAddress::new().trust_unix_socket().trust_hops(2),
+        ClientAddress::new().trust_hops(2).trust_unix_socket(),
+        nobody(ClientAddress::new()).trust_hops(2),
+        nobody(ClientAddress::new().trust_hops(2)),
+    ] {
+        let lines = ["203.0.113.7, 198.51.100.20", "203.0.113.8, 198.51.100.20"];
+        assert_eq!(statuses(once_each(client), "x-forwarded-for", lines).await, [200, 429]);
+    }
+}
+
+#[tokio::test]
 async fn a_final_comma_hides_no_client() {
     let lines = ["for=192.0.2.43,", "for=192.0.2.44,", "for=192.0.2.43"];
     let layer = once_each(trusting("127.0.0.1").forwarded());
@@ -93,6 +107,7 @@ async fn a_unix_socket_is_believed_only_if_asked() {
     let folder = tempfile::tempdir().unwrap();
     for (name, client, statuses) in [
         ("trusted", ClientAddress::new().trust_unix_socket(), [200, 200, 429]),
+        ("counted", ClientAddress::new().trust_unix_socket().trust_hops(2), [200; 3]),
         ("untrusted", ClientAddress::new(), [500; 3]),
     ] {
         let path = folder.path().join(name);
