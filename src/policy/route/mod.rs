@@ -31,7 +31,8 @@ use std::collections::BTreeMap;
 /// Routers disagree on what a path means, so after the query is cut it is read twice: as sent, and
 /// with its escapes, empty segments and dot segments resolved. The request takes the earlier of the
 /// two routes among those that have limits. It is [refused](crate::Reason::AmbiguousPath) if it has
-/// a dot segment and the readings differ in bucket, costs or subjects.
+/// a dot segment and the readings differ in bucket, costs or subjects, or if they take a subject
+/// from different segments of one route.
 ///
 /// ```
 /// use ratewell::policy::Route;
@@ -63,6 +64,8 @@ impl Route {
 
     /// Takes the value of `subject` from the path, as percent-decoded text. `wildcard` is one that
     /// every pattern of the route has, such as `{id}`. A value given with a request replaces it.
+    ///
+    /// `7` and `07` are different values, so the handler must accept only one spelling of an id.
     ///
     /// ```
     /// use ratewell::policy::Route;

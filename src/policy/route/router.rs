@@ -79,7 +79,11 @@ impl Captures {
         // The value keeps its letter case.
         let path = self.reading.of(path::without_query(target));
         let part = find(&in_case(path.clone(), self.ignores_case))?;
-        Some(KeyBuf::new(&*path::decode(&path[part])))
+        // Extra slashes would give one thing many keys.
+        let segments = path[part].split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
+        let value: Buffer =
+            segments.flat_map(|segment| b"/".iter().chain(segment)).skip(1).copied().collect();
+        Some(KeyBuf::new(&*path::decode(&value)))
     }
 }
 

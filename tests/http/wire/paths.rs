@@ -50,6 +50,20 @@ async fn a_subject_from_the_path_has_one_budget_however_it_is_spelt() {
     }
 }
 
+#[tokio::test]
+async fn extra_slashes_are_no_part_of_a_subject() {
+    let server = Server::start(RateLimitLayer::new(engine(
+        r#"limits.reads = { kind = "calendar", period = "day", max = 1, per = "file" }
+           routes = [{ match = "/files/{*id}", bucket = "default", subjects = { file = "{id}" } }]"#,
+    )));
+    for (path, status) in
+        [("a/b/", 200), ("a/b", 429), ("a//b", 429), ("/a/b//", 429), ("a/", 200), ("a/./b", 400)]
+    {
+        let request = request(&format!("GET /files/{path}"), &[]);
+        assert_eq!(server.status(request).await, status, "{path}");
+    }
+}
+
 /// Paths near those of the routes: each segment is kept, replaced, or joined by an odd one.
 fn any_path() -> impl Strategy<Value = String> {
     #[rustfmt::skip]
