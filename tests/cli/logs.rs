@@ -64,9 +64,9 @@ fn lines_are_sorted_within_ten_minutes() {
 
 #[test]
 fn later_lines_are_counted_and_still_played() {
-    let summary = replay(POLICY, log([100, 1_000, 399, 0, 400]), &[]).output();
-    let start = "5 requests: 5 admitted, 0 denied (0.0%)
-2 lines more than 10 minutes late, and played as soon as possible (first at <stdin>: line 3)\n";
+    let summary = replay(POLICY, log([100, 700, 800, 900, 1_000, 399, 0, 400]), &[]).output();
+    let start = "8 requests: 8 admitted, 0 denied (0.0%)
+2 lines more than 10 minutes late, and played as soon as possible (first at <stdin>: line 6)\n";
     assert!(summary.starts_with(start), "{summary}");
 }
 
@@ -74,6 +74,33 @@ fn later_lines_are_counted_and_still_played() {
 fn one_line_from_the_future_does_not_stop_the_sorting() {
     let answers = replay(POLICY, log([0, 99_999_999, 20, 10, 900, 800]), &["--json"]).answers();
     assert_eq!(column(&answers, "line"), json!([1, 4, 3, 6, 5, 2]));
+}
+
+#[test]
+fn lines_from_the_future_make_no_other_late() {
+    // Each file has one request a minute or fewer, so none is denied if all are played on time.
+    for step in [60, 3_600] {
+        for places in [&[0][..], &[1], &[20], &[20, 21, 22], &[5, 10, 15, 20, 25]] {
+            let times = || (0..60).map(|line| line * step);
+            let mut wrong: Vec<u64> = times().collect();
+            for &place in places {
+                wrong.insert(place, 99_999_999 + 60 * place as u64);
+            }
+            let (wrong, right) = (log(wrong), log(times()));
+            for files in [&[wrong.as_bytes(), right.as_bytes()][..], &[wrong.as_bytes()]] {
+                let run = replay_files(files, &["--json"]);
+                assert_eq!(run.stderr, "", "{step} {places:?}");
+                assert!(run.answers().iter().all(|answer| answer["allowed"] == true));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_gap_counts_once_three_more_lines_confirm_it() {
+    let notes = |seconds: &[u64]| replay(POLICY, log(seconds.to_vec()), &["--json"]).stderr;
+    assert_eq!(notes(&[0, 1, 2, 3, 9_000, 9_001, 9_002, 4]), "");
+    assert!(notes(&[0, 1, 2, 3, 9_000, 9_001, 9_002, 9_003, 4]).contains("1 line more than 10"));
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod members;
 mod sorter;
 mod text;
 mod time;
+mod watermark;
 
 pub(crate) use mapping::LogOptions;
 
@@ -26,6 +27,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::{Duration, SystemTime};
 use text::TextLine;
+use watermark::Watermark;
 
 /// How late a line may be and still be put in its place, in nanoseconds.
 const WINDOW: u64 = 10 * 60 * 1_000_000_000;
@@ -35,9 +37,9 @@ const NO_REQUEST: &str = "no line is a logged request, and the first is no event
 
 pub(crate) struct Logs {
     inputs: Vec<Input>,
-    /// For each input, the latest time in it so far.
-    latest: Vec<Option<u64>>,
-    /// The inputs that have not ended, by the time of their last request. The one that is furthest
+    /// One for each input.
+    watermarks: Vec<Watermark>,
+    /// The inputs that have not ended, by how far in time they have come. The one that is furthest
     /// behind is read next, so files from different days are never in memory together.
     unfinished: BinaryHeap<Reverse<(u64, usize)>>,
     mapping: Mapping,
@@ -72,7 +74,7 @@ impl Logs {
         policy: &Policy,
     ) -> Result<Self, Failure> {
         Ok(Self {
-            latest: vec![None; inputs.len()],
+            watermarks: vec![Watermark::default(); inputs.len()],
             unfinished: (0..inputs.len()).map(|input| Reverse((0, input))).collect(),
             inputs,
             mapping: Mapping::new(options, policy)?,
@@ -86,24 +88,26 @@ impl Logs {
 
     /// Gives the sorter the next request of one input.
     fn read(&mut self, index: usize) -> Result<(), Failure> {
-        let (input, latest) = (&mut self.inputs[index], &mut self.latest[index]);
+        let (input, watermark) = (&mut self.inputs[index], &mut self.watermarks[index]);
         // An empty file is a log that was just rotated.
-        let is_untried = latest.is_none() && !input.has_ended();
+        let is_untried = watermark.is_unused() && !input.has_ended();
         while !input.has_ended() {
             let Some((at, request)) = parse(input.bytes(), &mut self.mapping) else {
                 self.skipped.add(input);
                 input.advance()?;
                 continue;
             };
-            if latest.is_some_and(|latest| at + WINDOW < latest) {
+            if watermark.is_late(at) {
                 self.late.add(input);
-            } else if at < self.played.at {
-                self.unsorted.add(input);
+            } else {
+                watermark.advance(at);
+                if at < self.played.at {
+                    self.unsorted.add(input);
+                }
             }
-            *latest = Some(at).max(*latest);
             let bytes = request.len();
             self.sorter.push(Position { at, input: index, line: input.line() }, request, bytes);
-            self.unfinished.push(Reverse((at, index)));
+            self.unfinished.push(Reverse((at.min(watermark.time()), index)));
             return input.advance();
         }
         if is_untried {
