@@ -78,6 +78,9 @@ impl<C> Chunks<C> {
             Self::Stopped(denied) => return Poll::Ready(Some(Err(Broken::Denied(*denied)))),
             Self::Charging(..) => {}
             Self::Reading(meter) => {
+                if meter.arrived == 0 {
+                    meter.grant.with(|running| running.read_upload());
+                }
                 let chunk = match ready!(read(cx)) {
                     Some(Ok(chunk)) => chunk,
                     Some(Err(error)) => return Poll::Ready(Some(Err(Broken::Body(error)))),

@@ -5,6 +5,7 @@ use super::responder::Responder;
 use crate::decide::Unit;
 use crate::denied::Denied;
 use crate::http::grpc;
+use crate::limit::Kind;
 use crate::policy::Ending;
 use http::{HeaderMap, Response, StatusCode};
 
@@ -27,6 +28,8 @@ enum Outcome {
 /// How far a metered request body has come.
 enum Upload {
     Done,
+    /// The handler has not asked for any of it, and may have no use for it.
+    Unread(Unit),
     Arriving(Unit),
     Stopped(Box<Denied>),
 }
@@ -47,7 +50,13 @@ impl<G: Held> Running<G> {
 
 impl<G: Held + ?Sized> Running<G> {
     pub(super) fn start_upload(&mut self, unit: Unit) {
-        self.upload = Upload::Arriving(unit);
+        self.upload = Upload::Unread(unit);
+    }
+
+    pub(super) fn read_upload(&mut self) {
+        if let Upload::Unread(unit) = self.upload {
+            self.upload = Upload::Arriving(unit);
+        }
     }
 
     pub(super) fn end_upload(&mut self, result: Result<(), Denied>) {
@@ -124,18 +133,22 @@ impl<G: Held + ?Sized> Running<G> {
 }
 
 /// A client that hangs up is still charged, except for a body that never arrived whole: that was
-/// not stored, and nobody would release it.
+/// not stored, and nobody would release it. Stock in other units returns only if the handler was
+/// reading the body, since one that needs none may have created its object already.
 impl<G: Held + ?Sized> Drop for Running<G> {
     #[inline]
     fn drop(&mut self) {
         match self.upload {
-            Upload::Arriving(unit) if self.outcome == Outcome::Unknown => {
+            Upload::Unread(unit) | Upload::Arriving(unit) if self.outcome == Outcome::Unknown => {
+                let was_reading = matches!(self.upload, Upload::Arriving(_));
                 self.grant.give_back_where(&|spec| {
-                    spec.unit.id() == unit.0 && spec.is_refunded_on(Ending::Failure)
+                    let is_unstored =
+                        spec.unit.id() == unit.0 || was_reading && spec.shape.kind() == Kind::Stock;
+                    is_unstored && spec.is_refunded_on(Ending::Failure)
                 });
             }
             Upload::Stopped(_) => self.end(Ending::Failure),
-            Upload::Arriving(_) | Upload::Done => {}
+            Upload::Unread(_) | Upload::Arriving(_) | Upload::Done => {}
         }
     }
 }

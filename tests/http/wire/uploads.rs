@@ -83,3 +83,22 @@ async fn an_upload_that_is_abandoned_holds_no_storage() {
         eventually(|| used(&engine) == [0, 0]).await;
     }
 }
+
+/// Or a client could create objects for free, by hanging up on a handler that needs no body.
+#[tokio::test]
+async fn a_hang_up_keeps_the_objects_of_a_handler_that_reads_no_body() {
+    for body in [Body::default(), whole(10)] {
+        let engine = engine(
+            r#"limits.projects = { kind = "stock", max = 9 }
+               limits.storage = { kind = "stock", unit = "bytes", max = 8_000 }
+               limits.permits = { kind = "concurrency", max = 1 }"#,
+        );
+        let layer = by_bearer(&engine).meter_body(engine.unit("bytes").unwrap());
+        let server = Server::with(Layers::Metered(layer));
+        let sending = tokio::spawn(server.begin(by_alice("POST /held").map(|_| body)));
+        eventually(|| server.seen.calls() == 1).await;
+        sending.abort();
+        eventually(|| used(&engine)[2] == 0).await;
+        assert_eq!(used(&engine), [1, 0, 0]);
+    }
+}
