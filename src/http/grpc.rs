@@ -1,6 +1,8 @@
 //! Refusals and outcomes in gRPC, whose status travels in headers or trailers.
 
+use super::outcome::Outcome;
 use crate::denied::{Denied, Reason};
+use crate::report::Usage;
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
 use std::time::Duration;
 
@@ -32,8 +34,12 @@ pub(super) fn outcome(headers: &HeaderMap) -> Option<u16> {
     Some(code.and_then(|code| HTTP_STATUSES.get(code).copied()).unwrap_or(500))
 }
 
-/// Adds the status of a denial. `retry` is when to try again, if that can help.
-pub(super) fn add_denial(denied: &Denied, retry: Option<Duration>, headers: &mut HeaderMap) {
+/// Adds the status of a denial, and when to try again.
+pub(super) fn add_denial(denied: &Denied, usage: &Usage, headers: &mut HeaderMap) {
+    let outcome = Outcome::new(usage.borrowed(), Some(denied), None);
+    let retry = denied.retry_after().or(outcome.retry_after().map(Duration::from_secs));
+    // Only the policy tells a permit, which soon returns, from stock.
+    let may_be_a_permit = denied.reason() == Reason::WhenFreed && outcome.denier.is_none();
     let code = match denied.reason() {
         Reason::SubjectMissing(_) => UNAUTHENTICATED,
         Reason::TableFull | Reason::Unavailable => UNAVAILABLE,
@@ -48,7 +54,7 @@ pub(super) fn add_denial(denied: &Denied, retry: Option<Duration>, headers: &mut
         headers.insert(PUSHBACK, (retry.as_nanos().div_ceil(1_000_000) as u64).into());
         let details = base64(&details(code, &message, retry));
         headers.extend(HeaderValue::try_from(details).ok().map(|details| (DETAILS, details)));
-    } else if code == RESOURCE_EXHAUSTED {
+    } else if code == RESOURCE_EXHAUSTED && !may_be_a_permit {
         // A negative value tells the client not to retry.
         headers.insert(PUSHBACK, (-1).into());
     }

@@ -51,10 +51,16 @@ pub fn denial(denied: &Denied, usage: &Usage, request_id: Option<&str>) -> Respo
 /// The response to a denial whose policy is not at hand.
 #[cfg(any(feature = "axum", feature = "actix"))]
 pub(super) fn bare_denial(denied: &Denied) -> Response<String> {
+    denial(denied, default_usage(), None)
+}
+
+/// Stands in for the usage of a policy that is not at hand.
+#[cfg(any(feature = "axum", feature = "actix", feature = "tonic"))]
+pub(super) fn default_usage() -> &'static Usage {
     static DEFAULTS: std::sync::LazyLock<Usage> = std::sync::LazyLock::new(|| {
         Usage::empty(crate::Policy::builder().build().expect("an empty policy is valid"))
     });
-    denial(denied, &DEFAULTS, None)
+    &DEFAULTS
 }
 
 /// How to answer the denials that are no limit's doing, of which a policy says nothing.

@@ -1,14 +1,17 @@
-//! The layer over HTTP/2: tonic's server and client, and a plain `HEAD`.
+//! The layer over HTTP/2: tonic's server and client, and plain requests.
 
 mod echo;
 
 use echo::{Echo, EchoClient};
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::BodyExt;
+use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::service::TowerToHyperService;
 use ratewell::http::{RateLimitLayer, Source};
-use ratewell::{Engine, Limit, Limiter, ManualClock, Options};
+use ratewell::{Denied, Engine, Limit, Limiter, ManualClock, Options, Wait};
+use std::convert::Infallible;
+use std::future::ready;
 use std::net::Ipv4Addr;
 use std::time::{Duration, SystemTime};
 use tonic::transport::Server;
@@ -167,17 +170,90 @@ fn a_denial_converts_to_a_status() {
     assert_eq!((status.code(), pushback(&status)), (Code::ResourceExhausted, "250"));
 }
 
+/// What a client gets from a handler that returns `denied`.
+async fn returned(denied: Denied) -> Status {
+    let service = tower::service_fn(move |_: http::Request<tonic::body::Body>| {
+        ready(Ok::<_, Infallible>(Status::from(denied).into_http::<tonic::body::Body>()))
+    });
+    let (incoming, mut client) = listen();
+    tokio::spawn(Server::builder().serve_with_incoming(service, incoming));
+    client.one("hello").await.unwrap_err()
+}
+
 #[tokio::test]
-async fn a_denied_head_has_no_body() {
+async fn a_handler_s_denial_forbids_a_retry_only_if_none_can_help() {
+    let limiter = Limiter::new([Limit::concurrent(1)]).unwrap();
+    let _running = limiter.check(()).unwrap();
+    let wait = Wait::up_to(Duration::from_secs(60)).queue(1);
+    let mut first = std::pin::pin!(limiter.wait((), wait));
+    assert!(first.as_mut().now_or_never().is_none());
+    let queue_full = limiter.wait((), wait).await.unwrap_err();
+    assert_eq!(pushback(&returned(queue_full).await), "1000");
+
+    let busy = returned(limiter.check(()).unwrap_err()).await;
+    assert_eq!(busy.code(), Code::ResourceExhausted);
+    assert!(!busy.metadata().contains_key("grpc-retry-pushback-ms"));
+
+    let never = Limiter::new([Limit::daily(0)]).unwrap().check(()).unwrap_err();
+    assert_eq!(pushback(&returned(never).await), "-1");
+}
+
+#[tokio::test]
+async fn the_layer_forbids_a_retry_at_a_full_stock() {
+    let mut client = serve(by_bearer(engine(r#"limits.seats = { kind = "stock", max = 1 }"#)));
+    client.one("hello").await.unwrap();
+    assert_eq!(pushback(&client.one("hello").await.unwrap_err()), "-1");
+}
+
+/// Serves one connection over HTTP/2, at the URL that it returns.
+async fn serve_http2<S, B>(service: S) -> String
+where
+    S: tower::Service<http::Request<Incoming>, Response = http::Response<B>, Error = Infallible>,
+    S: Clone + Send + 'static,
+    S::Future: Send,
+    B: http_body::Body<Data: Send, Error: Into<tower::BoxError>> + Send + 'static,
+{
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
-    let layer = RateLimitLayer::new(Limiter::new([Limit::daily(0).per("global")]).unwrap());
-    let service = TowerToHyperService::new(layer.layer(axum::Router::new()));
     tokio::spawn(async move {
         let stream = TokioIo::new(listener.accept().await.unwrap().0);
         let server = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
-        server.serve_connection(stream, service).await
+        _ = server.serve_connection(stream, TowerToHyperService::new(service)).await;
     });
+    url
+}
+
+#[tokio::test]
+async fn an_upload_that_is_reset_gives_back_its_stock_in_every_unit() {
+    let engine = engine(
+        r#"limits.files = { kind = "stock", max = 9 }
+           limits.storage = { kind = "stock", unit = "bytes", max = 9_000 }
+           limits.calls = { kind = "calendar", period = "day", max = 9, count = "success" }
+           limits.permits = { kind = "concurrency", max = 1 }"#,
+    );
+    let store_slowly = async |mut body: axum::body::Body| {
+        body.frame().await;
+        std::future::pending::<()>().await;
+    };
+    let layer = by_bearer(engine.clone()).meter_body(engine.unit("bytes").unwrap());
+    let url = serve_http2(axum::Router::new().fallback(store_slowly).layer(layer)).await;
+
+    let (leave, left) = tokio::sync::oneshot::channel::<()>();
+    let chunks = stream::iter([Ok(vec![0; 1_000])])
+        .chain(stream::once(left).map(|_| Err(std::io::Error::other("cancelled"))));
+    let body = tonic::body::Body::new(axum::body::Body::from_stream(chunks));
+    let request = http::Request::post(url).header("authorization", "Bearer alice");
+    tokio::spawn(echo::http2().request(request.body(body).unwrap()));
+    eventually(|| used(&engine) == [1, 1_000, 1, 1]).await;
+    drop(leave);
+    eventually(|| used(&engine)[3] == 0).await;
+    assert_eq!(used(&engine), [0, 0, 1, 0]);
+}
+
+#[tokio::test]
+async fn a_denied_head_has_no_body() {
+    let layer = RateLimitLayer::new(Limiter::new([Limit::daily(0).per("global")]).unwrap());
+    let url = serve_http2(layer.layer(axum::Router::new())).await;
     let request = http::Request::head(url).body(tonic::body::Body::empty()).unwrap();
     let response = echo::http2().request(request).await.unwrap();
     assert_eq!(response.status(), 429);

@@ -27,8 +27,9 @@ impl<S: Sync> OptionalFromRequestParts<S> for SharedGrant {
     }
 }
 
-/// The default status and body, and `Retry-After` for a wait. For the policy's own response, with
-/// every header, use [`denial`](crate::http::denial).
+/// The default status, body and `Retry-After`, except that a concurrency limit's denial has no
+/// `Retry-After`. For the policy's own response, with every header, use
+/// [`denial`](crate::http::denial).
 impl IntoResponse for Denied {
     fn into_response(self) -> Response {
         bare_denial(&self).into_response()

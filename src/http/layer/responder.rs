@@ -8,7 +8,6 @@ use crate::report::{Usage, UsageRef};
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use std::borrow::Cow;
-use std::time::Duration;
 
 #[derive(Clone, Default)]
 pub(crate) struct Responder {
@@ -66,11 +65,7 @@ impl Responder {
 
     pub(super) fn denial(&self, denied: &Denied, usage: &Usage) -> Response<String> {
         let response = self.refusals.respond(denied, usage, self.request_id().as_deref());
-        self.fit(response, |headers| {
-            let seconds = Outcome::new(usage.borrowed(), Some(denied), None).retry_after();
-            let retry = denied.retry_after().or(seconds.map(Duration::from_secs));
-            grpc::add_denial(denied, retry, headers);
-        })
+        self.fit(response, |headers| grpc::add_denial(denied, usage, headers))
     }
 
     /// The answer of a server that is set up so that its limits cannot be enforced.

@@ -3,6 +3,7 @@
 use super::tower::{Metered, RateLimit};
 use crate::denied::Denied;
 use crate::http::grpc;
+use crate::http::response::default_usage;
 use tonic::Status;
 use tonic::server::NamedService;
 
@@ -15,10 +16,13 @@ impl<S: NamedService> NamedService for Metered<S> {
 }
 
 /// The status that the layer would send, for a check in a handler or in the middle of a stream.
+///
+/// A denial by a concurrency limit or a stock has no pushback, since a `Denied` does not say which
+/// it was. The client's own retry policy then applies.
 impl From<Denied> for Status {
     fn from(denied: Denied) -> Self {
         let mut headers = http::HeaderMap::new();
-        grpc::add_denial(&denied, denied.retry_after(), &mut headers);
+        grpc::add_denial(&denied, default_usage(), &mut headers);
         Self::from_header_map(&headers).expect("the headers have a status")
     }
 }

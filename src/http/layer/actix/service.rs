@@ -142,7 +142,8 @@ impl FromRequest for SharedGrant {
     }
 }
 
-/// The default status and body, and `Retry-After` for a wait.
+/// The default status, body and `Retry-After`, except that a concurrency limit's denial has no
+/// `Retry-After`.
 impl ResponseError for Denied {
     fn status_code(&self) -> StatusCode {
         convert::status(bare_denial(self).status())
