@@ -19,7 +19,8 @@
 
 // The first definition of a link wins, so those of `manual.md` replace a page's own.
 macro_rules! pages {
-    ($($module:ident $file:literal)*) => {$(
+    ($($(#[$condition:meta])? $module:ident $file:literal)*) => {$(
+        $(#[$condition])?
         #[doc = concat!(include_str!("manual.md"), "\n", include_str!(concat!("../docs/", $file)))]
         pub mod $module {}
     )*};
@@ -36,6 +37,8 @@ pages! {
     operating "operating.md"
     performance "performance.md"
     policy "policy.md"
+    // Its doctests need two features that a plain `cargo test` lacks.
+    #[cfg(any(not(doctest), all(feature = "actix", feature = "tonic")))]
     recipes "recipes.md"
     redis "redis.md"
     snapshot_format "snapshot-format.md"

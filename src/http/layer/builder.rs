@@ -17,9 +17,10 @@ use std::sync::Arc;
 /// ```
 /// use axum::{Router, routing::get};
 /// use ratewell::http::{RateLimitLayer, Source};
-/// use ratewell::{Limit, Limiter};
+/// use ratewell::{Limit, Limiter, Options};
 ///
-/// let limiter = Limiter::new([Limit::daily(1_000), Limit::concurrent(2)])?;
+/// let limits = [Limit::daily(1_000), Limit::concurrent(2)];
+/// let limiter = Limiter::with_options(limits, Options::new().secret_keys())?;
 /// let layer = RateLimitLayer::new(limiter).key(Source::bearer());
 /// let app: Router = Router::new().route("/", get(|| async { "Hello" })).layer(layer);
 /// # Ok::<(), ratewell::Error>(())
@@ -27,7 +28,7 @@ use std::sync::Arc;
 ///
 /// An engine's request is routed by its method and full path. What is known of the caller comes
 /// from a [`Caller`] in the request's extensions, then from the [`Source`]s, then from the
-/// [closure](Self::caller), and the later counts.
+/// [closure](Self::caller). If two give the same thing, the later one wins.
 ///
 /// Permits are held until the response body ends or is dropped. The response's status tells each
 /// limit whether the request was a [success](crate::Limit::success). An error, a panic or a body
@@ -63,7 +64,7 @@ impl RateLimitLayer {
     }
 
     /// Says where to find the value of a subject. Of several sources for one subject, the last
-    /// that has a value counts.
+    /// that has a value wins.
     pub fn subject(self, subject: Subject, source: impl Into<Source>) -> Self {
         let source = source.into();
         self.with(|settings| {

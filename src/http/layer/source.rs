@@ -2,8 +2,8 @@
 
 use super::peer::peer;
 use crate::error::Error;
-use crate::http::credentials::{header_name, sole_value};
-use crate::http::{ClientAddress, bearer_token};
+use crate::http::address::ClientAddress;
+use crate::http::credentials::{bearer_token, header_name, sole_value};
 use crate::key::Key;
 use http::{Extensions, HeaderMap, HeaderName};
 
@@ -11,12 +11,15 @@ use http::{Extensions, HeaderMap, HeaderName};
 ///
 /// A token or a header is whatever the client chose to send. Put the layer behind your
 /// authentication, or limit by address as well, or each made-up key gets a budget of its own.
+/// Mark its subject [secret](crate::policy::PolicyBuilder::secret), or it is logged and stored as
+/// it was sent.
 ///
 /// ```
 /// use ratewell::http::{RateLimitLayer, Source};
 /// use ratewell::{Engine, Limit, Policy};
 ///
 /// let policy = Policy::builder()
+///     .secret("key")
 ///     .limit(Limit::monthly(30_000).per("key"))
 ///     .limit(Limit::daily(5_000).per("ip"))
 ///     .build()?;
