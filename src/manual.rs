@@ -2,20 +2,20 @@
 //!
 //! | page | covers |
 //! |---|---|
-//! | [recipes](crate::manual::recipes) | whole programs for common needs |
-//! | [choosing](crate::manual::choosing) | each kind's exact rule, refunds, lockouts and plan changes |
-//! | [engine](crate::manual::engine) | plans, subjects and units, and testing your limits |
-//! | [policy](crate::manual::policy) | the policy file |
-//! | [http](crate::manual::http) | the middleware |
-//! | [waiting](crate::manual::waiting) | queueing for a grant, and throttling bytes |
-//! | [operating](crate::manual::operating) | memory, clocks, reloads, restarts and statistics |
-//! | [redis](crate::manual::redis) | one budget across many servers |
-//! | [cli](crate::manual::cli) | the `ratewell` command |
-//! | [guarantees](crate::manual::guarantees) | what is promised, and how it is checked |
-//! | [performance](crate::manual::performance) | every figure, and its method |
-//! | [from_governor](crate::manual::from_governor) | governor and tower_governor, call by call |
-//! | [architecture](crate::manual::architecture) | the code, for contributors |
-//! | [snapshot_format](crate::manual::snapshot_format) | the snapshot file, byte by byte |
+//! | [recipes] | whole programs for common needs |
+//! | [choosing] | each kind's exact rule, refunds, lockouts and plan changes |
+//! | [engine] | plans, subjects and units, and testing your limits |
+//! | [policy] | the policy file |
+//! | [http] | the middleware |
+//! | [waiting] | queueing for a grant, and throttling bytes |
+//! | [operating] | memory, clocks, reloads, restarts and statistics |
+//! | [redis] | one budget across many servers |
+//! | [cli] | the `ratewell` command |
+//! | [guarantees] | what is promised, and how it is checked |
+//! | [performance] | every figure, and its method |
+//! | [from_governor] | governor and tower_governor, call by call |
+//! | [architecture] | the code, for contributors |
+//! | [snapshot_format] | the snapshot file, byte by byte |
 
 // The first definition of a link wins, so those of `manual.md` replace a page's own.
 macro_rules! pages {
