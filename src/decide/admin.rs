@@ -56,7 +56,7 @@ impl CompiledPolicy {
         };
         let key = self.stored(spec.subject, &location.store, key);
         let edited = edit(location, &key);
-        self.shared.signal.send(Change::Limit(spec.name.id(), &key));
+        self.shared.signal.send(Change::Admin(spec.name.id(), &key));
         edited
     }
 

@@ -9,8 +9,11 @@ use std::sync::OnceLock;
 /// What has changed. Keys are in their stored form.
 #[derive(Clone, Copy)]
 pub(crate) enum Change<'a> {
-    /// One key's standing in one limit: by a refund, a release, a reset, an override or a pause.
+    /// One key's standing in one limit, by a refund or a returned permit.
     Limit(NameId, &'a KeyBuf),
+    /// The same by a release, a reset, an override or a pause, which may concern waiters in other
+    /// queues too.
+    Admin(NameId, &'a KeyBuf),
     /// The plan or the anchor of a key of the `plans_by` subject.
     Account(&'a KeyBuf),
     /// The policy.

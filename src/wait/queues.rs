@@ -3,13 +3,13 @@
 //! Each limit and key has a queue, in order of arrival, and a waiter stands in the one that holds it
 //! up. Only the first in a queue watches that limit. The next is woken when it comes to be first.
 //!
-//! Two limits can take turns in holding up the same crowd, as a rate and a permit do. So waiters who
-//! share their crowded limits form a group, which follows its first member from queue to queue in
-//! one move.
+//! Two limits can take turns in holding up the same waiters, as a rate and a permit do. So waiters
+//! who share their busiest limits form a group, which follows its first member from queue to queue
+//! in one move, and takes its demand along.
 
 use super::needs::{Need, Needs, QueueId};
 use crate::denied::Denied;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::task::Waker;
@@ -25,7 +25,10 @@ pub(super) struct Queues {
     queues: BTreeMap<QueueId, Queue>,
     groups: BTreeMap<GroupId, Group>,
     waiters: BTreeMap<Ticket, Box<Entry>>,
-    by_account: BTreeSet<(QueueId, Ticket)>,
+    /// What `Wait::queue` and the forecast count, by the limit that it is counted at and the queue
+    /// that it stands in.
+    counted: BTreeMap<(QueueId, QueueId), Demand>,
+    by_interest: BTreeSet<(QueueId, Interest, Ticket)>,
     tickets: Ticket,
     /// The queues that the edit in hand has touched, and who was first in each before it.
     touched: SmallVec<[(QueueId, Option<Ticket>); 4]>,
@@ -39,13 +42,25 @@ struct Queue {
     groups: BTreeSet<Ticket>,
     /// All who need this limit and key, wherever they stand.
     needed: Demand,
-    /// Those whom `Wait::queue` and the forecast count here.
-    counted: Demand,
 }
 
 struct Group {
     queue: QueueId,
     members: BTreeSet<Ticket>,
+    /// The members' demand at each queue of the group's id.
+    counted: SmallVec<[Demand; 3]>,
+}
+
+/// Why a waiter may have to be woken for a queue that it does not stand in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Interest {
+    /// Each change of this account or limit may admit it.
+    Watches,
+    /// It needs the limit.
+    Needs,
+    /// It needs the limit, but its group would not take it there. So it is woken when the limit
+    /// holds up another, to find its own place. That is done once, to keep the time linear.
+    NeedsAlone,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -58,6 +73,8 @@ pub(super) struct Demand {
 pub(super) struct Place {
     pub(super) needs: Needs,
     pub(super) account: Option<QueueId>,
+    /// The limit that can never admit it, if it waits for another plan.
+    pub(super) too_small: Option<QueueId>,
     pub(super) plan: usize,
     pub(super) held_by: QueueId,
     pub(super) counted_in: Need,
@@ -67,6 +84,8 @@ pub(super) struct Place {
 pub(super) struct Entry {
     pub(super) place: Place,
     group: GroupId,
+    /// Whether it has been woken for `Interest::NeedsAlone`.
+    was_rechecked: bool,
     /// `None` once it is woken.
     waker: Option<Waker>,
     /// The elapsed time at which it came to be first, had every timer been on time.
@@ -74,14 +93,37 @@ pub(super) struct Entry {
 }
 
 impl Demand {
-    fn add(&mut self, need: Need) {
-        self.waiters += 1;
-        self.units += u128::from(need.units);
+    fn of(need: Need) -> Self {
+        Self { waiters: 1, units: need.units.into() }
     }
 
-    fn remove(&mut self, need: Need) {
-        self.waiters -= 1;
-        self.units -= u128::from(need.units);
+    fn add(&mut self, other: Self) {
+        self.waiters += other.waiters;
+        self.units += other.units;
+    }
+
+    fn remove(&mut self, other: Self) {
+        self.waiters -= other.waiters;
+        self.units -= other.units;
+    }
+}
+
+/// `Demand::add` or `Demand::remove`.
+type Count = fn(&mut Demand, Demand);
+
+impl Entry {
+    fn interests(&self) -> impl Iterator<Item = (QueueId, Interest)> {
+        let Place { account, too_small, needs, .. } = &self.place;
+        let needs = needs.iter().filter(|_| too_small.is_none()).map(|&Need { queue, .. }| {
+            let is_alone = !self.was_rechecked && !self.group.contains(&queue);
+            (queue, if is_alone { Interest::NeedsAlone } else { Interest::Needs })
+        });
+        account.iter().chain(too_small).map(|&queue| (queue, Interest::Watches)).chain(needs)
+    }
+
+    /// Where in the group's id it is counted. If nowhere, its count stays when the group moves.
+    fn counted_with_group(&self) -> Option<usize> {
+        self.group.iter().position(|&queue| queue == self.place.counted_in.queue)
     }
 }
 
@@ -109,29 +151,36 @@ impl Queues {
         self.queues.get(&queue).map(|queue| queue.needed).unwrap_or_default()
     }
 
-    pub(super) fn counted(&self, queue: QueueId) -> Demand {
-        self.queues.get(&queue).map(|queue| queue.counted).unwrap_or_default()
+    /// Those who are counted at one limit, and stand in the queue of that or another.
+    pub(super) fn counted(&self, at: QueueId, standing_in: QueueId) -> Demand {
+        self.counted.get(&(at, standing_in)).copied().unwrap_or_default()
     }
 
     /// Puts a waiter in its place, and wakes those who come to be first by it.
     pub(super) fn stand(&mut self, ticket: Ticket, place: Place, waker: &Waker, since: u64) {
-        self.remove(ticket, Some(place.held_by));
+        let was_rechecked = self.entry(ticket).is_some_and(|entry| entry.was_rechecked);
+        let (held_by, demand) = (place.held_by, Demand::of(place.counted_in));
+        self.remove(ticket, Some(held_by));
         for &need in &place.needs {
-            self.edit(need.queue, |queue| queue.needed.add(need));
+            self.edit(need.queue, |queue| queue.needed.add(Demand::of(need)));
         }
-        self.edit(place.counted_in.queue, |queue| queue.counted.add(place.counted_in));
-        self.by_account.extend(place.account.map(|account| (account, ticket)));
 
         let group = self.group_for(&place);
-        self.edit_group(&group, place.held_by, |group| {
+        let entry = Entry { place, group, was_rechecked, waker: None, first_since: None };
+        self.edit_group(&entry.group, held_by, |group| {
             group.members.insert(ticket);
+            entry.counted_with_group().inspect(|&at| group.counted[at].add(demand));
             if group.members.first() == Some(&ticket) {
-                group.queue = place.held_by;
+                group.queue = held_by;
             }
         });
-        let entry = Entry { place, group, waker: None, first_since: None };
+        self.count_alone(&entry, Demand::add);
+        self.by_interest.extend(entry.interests().map(|(queue, why)| (queue, why, ticket)));
         self.waiters.insert(ticket, Box::new(entry));
         self.wake_new_firsts(Some(since), |_, _| false);
+        if self.first(held_by) == Some(ticket) {
+            self.recheck(held_by);
+        }
         self.set_waker(ticket, waker);
     }
 
@@ -163,24 +212,53 @@ impl Queues {
         self.woken.extend(firsts.filter_map(|first| self.waiters.get_mut(first)?.waker.take()));
     }
 
-    pub(super) fn wake_account(&mut self, account: QueueId) {
-        let tickets = self.by_account.range((account, 0)..=(account, Ticket::MAX));
-        self.woken
-            .extend(tickets.filter_map(|(_, ticket)| self.waiters.get_mut(ticket)?.waker.take()));
+    pub(super) fn wake_watchers(&mut self, queue: QueueId) {
+        let watchers: Vec<_> = self.interested(queue, Interest::Watches).collect();
+        watchers.into_iter().for_each(|ticket| self.wake(ticket));
+    }
+
+    /// Wakes the earliest waiter who needs a limit, wherever it stands. If the limit now holds it
+    /// up, the others follow it there.
+    pub(super) fn wake_earliest(&mut self, queue: QueueId) {
+        let earliest =
+            [Interest::Needs, Interest::NeedsAlone].map(|why| self.interested(queue, why).next());
+        earliest.into_iter().flatten().min().inspect(|&ticket| self.wake(ticket));
     }
 
     pub(super) fn wake_all(&mut self) {
         self.woken.extend(self.waiters.values_mut().filter_map(|entry| entry.waker.take()));
     }
 
-    /// The queue that holds a waiter up, and those of its others that are about as crowded, or more.
+    fn wake(&mut self, ticket: Ticket) {
+        self.woken.extend(self.waiters.get_mut(&ticket).and_then(|entry| entry.waker.take()));
+    }
+
+    fn interested(&self, queue: QueueId, why: Interest) -> impl Iterator<Item = Ticket> {
+        let all = self.by_interest.range((queue, why, 0)..=(queue, why, Ticket::MAX));
+        all.map(|&(_, _, ticket)| ticket)
+    }
+
+    /// Wakes those whom no group would bring to this queue.
+    fn recheck(&mut self, queue: QueueId) {
+        for ticket in self.interested(queue, Interest::NeedsAlone).collect::<Vec<_>>() {
+            let Some(entry) = self.waiters.get_mut(&ticket) else { continue };
+            for (queue, why) in entry.interests() {
+                self.by_interest.remove(&(queue, why, ticket));
+            }
+            entry.was_rechecked = true;
+            self.by_interest.extend(entry.interests().map(|(queue, why)| (queue, why, ticket)));
+            self.woken.extend(entry.waker.take());
+        }
+    }
+
+    /// The queue that holds a waiter up, and those of its others that are about as busy, or more.
     fn group_for(&self, place: &Place) -> GroupId {
         let queues = || place.needs.iter().map(|need| need.queue);
         if !queues().any(|queue| queue == place.held_by) {
             return GroupId::from_slice(&[place.held_by]);
         }
-        let crowd = self.needed(place.held_by).waiters;
-        queues().filter(|&queue| 2 * self.needed(queue).waiters > crowd).collect()
+        let waiters = self.needed(place.held_by).waiters;
+        queues().filter(|&queue| 2 * self.needed(queue).waiters > waiters).collect()
     }
 
     /// If the waiter led its group and moves to a queue that they all need, they move there too.
@@ -193,31 +271,58 @@ impl Queues {
             };
             group.queue = moves_to.filter(follows).unwrap_or(group.queue);
             group.members.remove(&ticket);
+            let demand = Demand::of(place.counted_in);
+            entry.counted_with_group().inspect(|&at| group.counted[at].remove(demand));
         });
         for &need in &place.needs {
-            self.edit(need.queue, |queue| queue.needed.remove(need));
+            self.edit(need.queue, |queue| queue.needed.remove(Demand::of(need)));
         }
-        self.edit(place.counted_in.queue, |queue| queue.counted.remove(place.counted_in));
-        place.account.inspect(|&account| _ = self.by_account.remove(&(account, ticket)));
+        self.count_alone(&entry, Demand::remove);
+        for (queue, why) in entry.interests() {
+            self.by_interest.remove(&(queue, why, ticket));
+        }
+    }
+
+    fn count_alone(&mut self, entry: &Entry, count: Count) {
+        if entry.counted_with_group().is_none() {
+            let need = entry.place.counted_in;
+            self.count(need.queue, need.queue, Demand::of(need), count);
+        }
+    }
+
+    fn count(&mut self, at: QueueId, standing_in: QueueId, demand: Demand, count: Count) {
+        if demand.waiters == 0 {
+            return;
+        }
+        let counted = self.counted.entry((at, standing_in)).or_default();
+        count(counted, demand);
+        if counted.waiters == 0 {
+            self.counted.remove(&(at, standing_in));
+        }
     }
 
     /// A queue is kept only while someone needs it.
     fn edit(&mut self, id: QueueId, change: impl FnOnce(&mut Queue)) {
         let queue = self.queues.entry(id).or_default();
         change(queue);
-        if queue.groups.is_empty() && queue.needed.waiters + queue.counted.waiters == 0 {
+        if queue.groups.is_empty() && queue.needed.waiters == 0 {
             self.queues.remove(&id);
         }
     }
 
     /// Takes a group out of its queue, changes it and puts it back. A new one starts in `queue`.
     fn edit_group(&mut self, id: &GroupId, queue: QueueId, change: impl FnOnce(&mut Group)) {
-        let new = || Group { queue, members: BTreeSet::new() };
+        let counted = smallvec![Demand::default(); id.len()];
+        let new = || Group { queue, members: BTreeSet::new(), counted };
         let group = self.groups.entry(id.clone()).or_insert_with(new);
         let standing = |group: &Group| Some((group.queue, *group.members.first()?));
-        let before = standing(group);
+        let (before, from, old) = (standing(group), group.queue, group.counted.clone());
         change(group);
-        let after = standing(group);
+        let (after, to, new) = (standing(group), group.queue, group.counted.clone());
+        for ((&at, old), new) in id.iter().zip(old).zip(new) {
+            self.count(at, to, new, Demand::add);
+            self.count(at, from, old, Demand::remove);
+        }
         if after.is_none() {
             self.groups.remove(id);
         }

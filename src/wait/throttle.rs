@@ -84,11 +84,6 @@ impl<T, Chunk> Throttled<T, Chunk> {
         }
     }
 
-    /// What it wraps.
-    pub fn get_ref(&self) -> &T {
-        &self.inner
-    }
-
     /// What it wraps. Bytes that were read from that, and not yet passed on, are lost.
     pub fn into_inner(self) -> T {
         self.inner

@@ -97,10 +97,19 @@ impl<'a> Turn<'a> {
         Ok(Admitted { alerting: self.compiled.check(&mut self.charge, mode)?, at })
     }
 
+    /// The queue of the limit that a denial names, if that keeps state.
+    pub(super) fn queue_of(&self, denied: Denied) -> Option<QueueId> {
+        self.named(denied).map(|limit| limit.need.queue)
+    }
+
+    fn named(&self, denied: Denied) -> Option<Needed<'_>> {
+        self.limits().find(|limit| Some(limit.step.name) == denied.name())
+    }
+
     /// The limit to wait for, and its denial. That is the one that `denied` names, unless that is
     /// global and one of the caller's own may hold it up for longer.
     pub(super) fn holder(&self, denied: Denied) -> Option<(Need, Denied)> {
-        let named = self.limits().find(|limit| Some(limit.step.name) == denied.name())?;
+        let named = self.named(denied)?;
         let mut own = self.limits().filter(|limit| named.is_global && !limit.is_global);
         let longer = own.find_map(|limit| {
             let (refusal, max) = self.inspect(limit, self.now, |in_force| {
@@ -175,19 +184,27 @@ impl<'a> Turn<'a> {
         short.min_by_key(|&(rank, _)| rank).map_or(held_by, |(_, need)| need)
     }
 
-    /// How many are counted at this limit, and at the request's other limits of the same key.
-    pub(super) fn crowd(&self, queues: &Queues, at: Need) -> usize {
+    /// How many are counted at this limit, and at the request's other limits of the same key. That
+    /// includes those who were counted at a global limit, and now stand in a queue of that key.
+    pub(super) fn queue_length(&self, queues: &Queues, at: Need) -> usize {
         let Some(named) = self.limits().find(|limit| limit.need == at) else {
-            return queues.counted(at.queue).waiters;
+            return queues.counted(at.queue, at.queue).waiters;
         };
-        let of_key = self.limits().filter(|limit| limit.key == named.key);
-        of_key.map(|limit| queues.counted(limit.need.queue).waiters).sum()
+        let pairs = self.limits().flat_map(|at| self.limits().map(move |held_by| (at, held_by)));
+        pairs
+            .filter(|(at, held_by)| {
+                at.key == named.key || (at.is_global && held_by.key == named.key)
+            })
+            .map(|(at, held_by)| queues.counted(at.need.queue, held_by.need.queue).waiters)
+            .sum()
     }
 
     /// The longest wait that those who are counted ahead impose, as the denial that it amounts to.
+    /// Nobody is ahead who stands in a queue that this request does not need.
     pub(super) fn forecast(&self, queues: &Queues) -> Option<Denied> {
         let waits = self.limits().filter_map(|limit| {
-            let (refusal, max) = self.shortage(limit, queues.counted(limit.need.queue).units)?;
+            let ahead = self.needs.iter().map(|need| queues.counted(limit.need.queue, need.queue));
+            let (refusal, max) = self.shortage(limit, ahead.map(|ahead| ahead.units).sum())?;
             Some(Denied::refused(limit.step.name, max, refusal))
         });
         waits.min_by_key(|denied| Reverse(denied.retry_after()))

@@ -180,7 +180,10 @@ impl Progress {
             Ok(place) => place,
             Err(denied) => {
                 queues.leave(ticket, Some(since), |_, _| false);
-                self.ticket = None;
+                // The next who needs that limit may stand in another queue, and be out of time too.
+                if self.ticket.take().is_some() {
+                    turn.queue_of(denied).inspect(|&queue| queues.wake_earliest(queue));
+                }
                 return Break(Err(denied));
             }
         };
@@ -238,19 +241,22 @@ impl Progress {
             _ => {}
         }
 
+        let waits_for_plan = Some(held_by.queue) == account;
         let counted_in = match former {
             Some(former) if former.held_by == held_by.queue => former.counted_in,
             Some(_) => held_by,
             None => {
-                let bottleneck = turn.bottleneck(queues, held_by);
-                if turn.crowd(queues, bottleneck) >= self.max_queue {
+                let bottleneck =
+                    if waits_for_plan { held_by } else { turn.bottleneck(queues, held_by) };
+                if turn.queue_length(queues, bottleneck) >= self.max_queue {
                     return Err(Denied::because(Reason::QueueFull));
                 }
                 bottleneck
             }
         };
         let (needs, plan) = (turn.needs.clone(), turn.charge.plan);
-        Ok(Place { needs, account, plan, held_by: held_by.queue, counted_in, denied })
+        let too_small = turn.queue_of(denied).filter(|_| waits_for_plan);
+        Ok(Place { needs, account, too_small, plan, held_by: held_by.queue, counted_in, denied })
     }
 }
 

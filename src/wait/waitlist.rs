@@ -109,8 +109,14 @@ impl Listener for Waitlist {
                 }
                 self.wake_missed();
             }
+            Change::Admin(limit, key) => self.with(|queues| {
+                let queue = self.ids.of_limit(limit, key);
+                queues.wake_firsts(queue..=queue);
+                queues.wake_earliest(queue);
+                queues.wake_watchers(queue);
+            }),
             Change::Account(key) => {
-                self.with(|queues| queues.wake_account(self.ids.of_account(key)))
+                self.with(|queues| queues.wake_watchers(self.ids.of_account(key)))
             }
             Change::Policy => self.with(Queues::wake_all),
         }

@@ -51,6 +51,19 @@ fn a_plan_that_is_announced_during_the_wait_does_too() {
 }
 
 #[test]
+fn an_override_wakes_those_who_wait_for_a_plan() {
+    for limit in [Limit::daily(0), Limit::concurrent(0)] {
+        let (engine, clock) = engine(limit.named("it").max_for("pro", 2));
+        engine.assign_from("a", engine.plan("pro").unwrap(), clock.now() + HOUR).unwrap();
+        let mut tasks = Tasks::default();
+        (0..2).for_each(|_| tasks.spawn(engine.wait(request(&engine, "a"), Wait::up_to(2 * HOUR))));
+        assert_eq!(tasks.outcomes(), []);
+        engine.set_override("it", "a", 100, None).unwrap();
+        assert_eq!(tasks.outcomes(), [(0, None), (1, None)]);
+    }
+}
+
+#[test]
 fn a_plan_that_starts_too_late_or_cannot_help_is_not_waited_for() {
     for (max, starts_in) in [(2, HOUR), (0, TICK)] {
         let (engine, clock) = engine(Limit::daily(0).max_for("pro", max));

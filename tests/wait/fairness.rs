@@ -126,20 +126,20 @@ fn buckets_share_the_queue_of_a_limit_and_no_other() {
 
 /// The rate and the permit take turns in holding everybody up.
 #[test]
-fn a_crowd_is_served_in_order_with_a_few_polls_each() {
-    const CROWD: usize = 400;
+fn many_waiters_are_served_in_order_with_a_few_polls_each() {
+    const WAITERS: usize = 400;
     let rate = || Limit::gcra(1, TICK).named("rate");
     for (keys, limits) in [
         (1, [Limit::daily(9_999), rate(), Limit::concurrent(1)]),
         (1, [Limit::daily(9_999), rate(), one_permit()]),
-        (CROWD, [Limit::daily(9), rate().per("global"), one_permit()]),
-        (CROWD / 4, [Limit::interval(TICK), rate().per("global"), one_permit()]),
+        (WAITERS, [Limit::daily(9), rate().per("global"), one_permit()]),
+        (WAITERS / 4, [Limit::interval(TICK), rate().per("global"), one_permit()]),
     ] {
         let (limiter, clock) = limiter(limits);
-        let (mut tasks, wait) = (Tasks::default(), Wait::up_to(HOUR).queue(CROWD));
-        (0..CROWD).for_each(|task| tasks.spawn(limiter.wait(task % keys, wait)));
+        let (mut tasks, wait) = (Tasks::default(), Wait::up_to(HOUR).queue(WAITERS));
+        (0..WAITERS).for_each(|task| tasks.spawn(limiter.wait(task % keys, wait)));
         let mut held = tasks.run();
-        for next in 1..CROWD {
+        for next in 1..WAITERS {
             let hold = if next % 2 == 0 { 2 * TICK } else { Duration::ZERO };
             clock.advance(hold);
             assert_eq!(tasks.outcomes(), []);
@@ -151,6 +151,72 @@ fn a_crowd_is_served_in_order_with_a_few_polls_each() {
             }
             assert!(matches!(held[..], [(index, Ok(_))] if index == next), "{next}: {held:?}");
         }
-        assert!(tasks.polls < 8 * CROWD, "{} polls with {keys} keys", tasks.polls);
+        assert!(tasks.polls < 8 * WAITERS, "{} polls with {keys} keys", tasks.polls);
     }
+}
+
+/// Pauses the key "a" while 100 of its callers wait for a global rate, behind `others` callers
+/// of other keys. Then two of the key "b" must find as much room and time as if "a" had not come.
+fn assert_the_global_queue_is_freed(others: u32, pause: Duration) {
+    let own = Limit::gcra(1_000_000, 24 * HOUR).named("own");
+    let (limiter, clock) = limiter([own, Limit::gcra(1, TICK).per("global").named("all")]);
+    drop(limiter.check("first"));
+    let mut tasks = Tasks::default();
+    (0..others).for_each(|key| tasks.spawn(limiter.wait(u64::from(key), PATIENT)));
+    (0..100).for_each(|_| tasks.spawn(limiter.wait("a", Wait::up_to(HOUR / 60))));
+    assert_eq!(tasks.outcomes(), []);
+    limiter.pause("a", pause);
+    let is_of_a = |task: usize| (0..100).contains(&(task as i64 - i64::from(others)));
+    assert!(tasks.outcomes().iter().all(|&(task, _)| is_of_a(task)));
+
+    let wait = Wait::up_to((others + 3) * TICK).queue(others as usize + 2);
+    (0..2).for_each(|_| tasks.spawn(limiter.wait("b", wait)));
+    let mut ended = tasks.outcomes();
+    for _ in 0..others + 2 {
+        clock.advance(TICK);
+        ended.extend(tasks.outcomes());
+    }
+    ended.retain(|&(task, _)| task >= others as usize + 100);
+    assert!(matches!(ended[..], [(_, None), (_, None)]), "behind {others}: {ended:?}");
+    assert!(tasks.polls < 4 * (others as usize + 100), "{} polls", tasks.polls);
+}
+
+#[test]
+fn a_key_that_is_paused_while_it_waits_frees_the_global_queue() {
+    // The longer pause outlasts the deadlines.
+    for (others, pause) in [(0, HOUR / 120), (150, HOUR / 120), (0, HOUR), (150, HOUR)] {
+        assert_the_global_queue_is_freed(others, pause);
+    }
+}
+
+/// Nothing tells the waiters of a plain check. The first finds out at its turn, for them all.
+#[test]
+fn a_key_whose_quota_checks_use_up_frees_the_global_queue() {
+    let (limiter, clock) = limiter([Limit::daily(100), one_permit()]);
+    let held = limiter.check("first").unwrap();
+    let mut tasks = Tasks::default();
+    // Among so many others, only the later callers of "a" form a group of their own.
+    tasks.spawn(limiter.wait("a", PATIENT));
+    (0..30_u64).for_each(|key| tasks.spawn(limiter.wait(key, PATIENT)));
+    (0..99).for_each(|_| tasks.spawn(limiter.wait("a", PATIENT)));
+    assert_eq!(tasks.outcomes(), []);
+    drop(held);
+    let _held = limiter.check_n("a", 100).unwrap();
+    clock.advance(TICK);
+    assert_eq!(tasks.outcomes(), []);
+    (0..3).for_each(|_| tasks.spawn(limiter.wait("b", PATIENT.queue(32))));
+    assert_eq!(tasks.outcomes(), [(132, Some(Reason::QueueFull))]);
+}
+
+#[test]
+fn those_who_move_to_their_own_queue_count_against_its_bound() {
+    let (limiter, _) = limiter([Limit::daily(999), Limit::gcra(1, TICK).per("global")]);
+    drop(limiter.check("first"));
+    let mut tasks = Tasks::default();
+    (0..10).for_each(|_| tasks.spawn(limiter.wait("a", PATIENT.queue(10))));
+    assert_eq!(tasks.outcomes(), []);
+    limiter.pause("a", HOUR);
+    assert_eq!(tasks.outcomes(), []);
+    tasks.spawn(limiter.wait("a", PATIENT.queue(10)));
+    assert_eq!(tasks.outcomes(), [(10, Some(Reason::QueueFull))]);
 }
