@@ -144,8 +144,7 @@ impl Shared {
             return Ok(Some(job.refused(denied)));
         }
         let mut answer = self.decide(job, Mode::Peek, "").await?;
-        for (part, reading) in job.parts.iter().zip(&mut answer.readings).filter(|_| !job.is_retry)
-        {
+        for (part, reading) in job.parts.iter().zip(&mut answer.readings) {
             reading.foresee_lockout(part.spec(&job.compiled), answer.account.plan);
         }
         Ok(job.denial(&answer).map(|denied| (denied, job.usage(&answer))))

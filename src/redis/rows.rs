@@ -16,7 +16,7 @@ use std::fmt::{self, Write};
 pub(super) enum Mode {
     Peek,
     Check,
-    /// A check that a limit in another slot has denied. It charges nothing, but starts lockouts.
+    /// A check that a queue or another slot has denied. It charges nothing, but starts lockouts.
     Denied,
     /// A check that takes up to `urgent` units of what is left, or up to `block` of a sixteenth of
     /// it.

@@ -3,7 +3,9 @@
 use super::changes::Version;
 use super::check::Verdict;
 use super::grant::Opened;
-use super::job::{Budget, Job};
+use super::job::{Budget, Job, Part};
+use super::keys::Owner;
+use super::rows::Mode;
 use super::shared::Shared;
 use crate::bounds::MAX_TIME;
 use crate::clock::Timer;
@@ -22,8 +24,8 @@ const POLL_FOR_FREED: Duration = Duration::from_millis(50);
 /// And this often during a long wait, in case of a refund, a reset or another plan.
 const POLL_FOR_CHANGES: Duration = Duration::from_secs(1);
 
-/// A denial, and what it takes to wait for it to be lifted.
-struct Setback {
+/// A try that was denied, and what it takes to wait for the next.
+struct DeniedTry {
     job: Job,
     denial: (Denied, Usage),
     version: Version,
@@ -33,7 +35,7 @@ fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().min(MAX_TIME.into()) as u64
 }
 
-impl Setback {
+impl DeniedTry {
     /// The limit and key to wait for, unless no wait of `left` nanoseconds can lift the denial.
     fn budget(&self, left: u64) -> Option<Budget> {
         let can_lift = match self.denial.0.reason() {
@@ -53,8 +55,7 @@ impl Shared {
     ) -> Verdict {
         let mut request = open();
         // A wait counts as one decision, however often it has tried.
-        let mut job = request.job();
-        job.is_retry = true;
+        let job = request.job();
         let verdict = self.wait_uncounted(&job, open, wait).await;
         verdict.inspect_err(|denial| request.count_denial(denial))
     }
@@ -77,74 +78,84 @@ impl Shared {
             let mut job = request.job();
             job.is_retry = is_retry;
             let paid = self.pay(&mut request, &job).await;
-            paid.map(|paid| self.admit(request, paid)).map_err(|denial| Setback {
+            paid.map(|paid| self.admit(request, paid)).map_err(|denial| DeniedTry {
                 job,
                 denial,
                 version,
             })
         };
 
+        let ticket = self.lines.next_ticket();
+        let join = |budget, most, denial: &_| {
+            let full = || job.refused(Denied::because(Reason::QueueFull));
+            self.lines.join(budget, ticket, most, denial).ok_or_else(full)
+        };
         let budgets = job.parts.iter().map(|part| part.budget(&job.compiled));
-        let (mut budget, mut denial, mut setback) = match self.lines.find(budgets) {
-            Some((budget, denial)) => (budget, denial, None),
+        let (mut place, mut usage, mut last) = match self.lines.find(budgets) {
             None => match try_now(false).await {
                 Ok(grant) => return Ok(grant),
-                Err(first) => match first.budget(left()) {
-                    Some(budget) => (budget, first.denial.clone(), Some(first)),
-                    None => return Err(first.denial),
-                },
+                Err(first) => {
+                    let Some(budget) = first.budget(left()) else { return Err(first.denial) };
+                    (join(budget, wait.queue, &first.denial)?, first.denial.1.clone(), Some(first))
+                }
             },
-        };
-        let mut is_newcomer = setback.is_none();
-        loop {
-            let Some(place) = self.lines.join(budget, wait.queue, &denial) else {
-                return Err(job.refused(Denied::because(Reason::QueueFull)));
-            };
-            // It takes its place first, so that the order of arrival is kept while it looks.
-            let mut turn = pin!(place.line().turn.lock());
-            let first_poll =
-                tokio::task::unconstrained(poll_fn(|task| Poll::Ready(turn.as_mut().poll(task))));
-            let _turn = match first_poll.await {
-                Poll::Ready(turn) => turn,
-                Poll::Pending => {
-                    // Behind others it only looks, for a denial that no wait would lift.
-                    let version = self.client.changes.version();
-                    if std::mem::take(&mut is_newcomer)
-                        && let Ok(Some(seen)) = self.peek(job).await
-                    {
-                        let seen = Setback { job: job.clone(), denial: seen, version };
-                        if seen.budget(left()).is_none() {
-                            return Err(seen.denial);
-                        }
-                        denial = seen.denial;
+            Some((budget, mut denial)) => {
+                // It takes its place first, so that nobody passes it while it asks.
+                let mut place = join(budget, wait.queue, &denial);
+                // A full queue spares Redis the call, but is no shelter from a lockout.
+                let can_lock_out = |part: &Part| part.spec(&job.compiled).lockout.is_some();
+                if (place.is_ok() || job.parts.iter().any(can_lock_out))
+                    && let Some(seen) = self.try_behind_others(job).await
+                {
+                    let Some(held_by) = seen.budget(left()) else { return Err(seen.denial) };
+                    // One that its own limit holds up takes no place in a global line.
+                    if budget.1 == Owner::GLOBAL.key && held_by.1 != budget.1 {
+                        place = join(held_by, wait.queue, &seen.denial);
                     }
-                    setback = None;
-                    match select(turn, pin!(sleep_until(timer, deadline))).await {
-                        Either::Left((turn, _)) => turn,
-                        Either::Right(_) => return Err((place.line().denial.lock().0, denial.1)),
-                    }
+                    denial = seen.denial;
                 }
-            };
-            is_newcomer = false;
-            while budget == place.budget {
-                if let Some(last) = &setback {
-                    self.sleep_off(last, budget, wait.jitter, deadline).await;
-                }
-                let last = match try_now(true).await {
-                    Ok(grant) => return Ok(grant),
-                    Err(last) => last,
-                };
-                let Some(next) = last.budget(left()) else { return Err(last.denial) };
-                if next == place.budget {
-                    *place.line().denial.lock() = last.denial.clone();
-                }
-                (budget, denial, setback) = (next, last.denial.clone(), Some(last));
+                (place?, denial.1, None)
             }
+        };
+        loop {
+            if let Some(last) = last.filter(|_| place.is_first()) {
+                self.sleep_off(&last, place.budget, wait.jitter, deadline).await;
+            }
+            if let Either::Right(_) =
+                select(pin!(place.until_first()), pin!(sleep_until(timer, deadline))).await
+            {
+                return Err((place.denied(), usage));
+            }
+            let tried = match try_now(true).await {
+                Ok(grant) => return Ok(grant),
+                Err(tried) => tried,
+            };
+            match tried.budget(left()) {
+                None => return Err(tried.denial),
+                Some(same) if same == place.budget => place.set_denial(tried.denial.clone()),
+                // A caller who has a place is never put out.
+                Some(other) => place = join(other, usize::MAX, &tried.denial)?,
+            }
+            (usage, last) = (tried.denial.1.clone(), Some(tried));
         }
     }
 
+    /// The first try of a caller who may not pass. It takes nothing, but begins any lockout that a
+    /// check would. `None` if its limits admit it, or Redis does not say.
+    async fn try_behind_others(&self, job: &Job) -> Option<DeniedTry> {
+        let version = self.client.changes.version();
+        let denial = match job.validate() {
+            Err(denied) => job.refused(denied),
+            Ok(()) => {
+                let answer = self.decide(job, Mode::Denied, "").await.ok()?;
+                (job.denial(&answer)?, job.usage(&answer))
+            }
+        };
+        Some(DeniedTry { job: job.clone(), denial, version })
+    }
+
     /// Sleeps until it is worth trying again: this engine changes the budget, or time has passed.
-    async fn sleep_off(&self, last: &Setback, budget: Budget, jitter: Duration, deadline: u64) {
+    async fn sleep_off(&self, last: &DeniedTry, budget: Budget, jitter: Duration, deadline: u64) {
         let (timer, changes) = (&last.job.compiled.shared.timer, &self.client.changes);
         let changed = pin!(changes.next(budget));
         if !changes.is_current(last.version, &last.job, budget) {

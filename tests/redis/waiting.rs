@@ -1,13 +1,14 @@
 //! Waiting for a grant.
 
 use crate::servers::Server;
-use crate::{SECOND, engine, options, reason, request, until};
+use crate::{SECOND, engine, options, reason, request, until, used};
 use futures_util::future::{join_all, poll_immediate};
 use ratewell::redis::Engine;
 use ratewell::{Limit, ManualClock, Reason, Wait};
 use std::sync::Mutex;
+use std::time::Duration;
 
-const LONG: Wait = Wait::up_to(std::time::Duration::from_secs(600));
+const LONG: Wait = Wait::up_to(Duration::from_secs(600));
 
 async fn wait(engine: &Engine, key: &str, wait: Wait) -> Option<Reason> {
     engine.wait(request(engine, key), wait).await.err().map(|denied| denied.reason())
@@ -109,4 +110,63 @@ async fn only_a_waiter_s_first_try_begins_a_lockout() {
         clock.advance(step * SECOND);
     }
     assert_eq!(waits.await, [None; 3]);
+}
+
+/// Polls a wait until Redis has answered it, and it has taken its place.
+async fn queue_up(engine: &Engine, waiting: &mut (impl Future + Unpin)) {
+    for _ in 0..2 {
+        assert!(poll_immediate(&mut *waiting).await.is_none());
+        // Redis answers in order.
+        used(engine, "other").await;
+    }
+    assert!(poll_immediate(waiting).await.is_none());
+}
+
+#[tokio::test]
+async fn a_queue_is_no_shelter_from_a_lockout() {
+    let (server, clock) = (Server::new(), ManualClock::default());
+    let limits = [Limit::gcra(1, 10 * SECOND).lockout(900 * SECOND), Limit::stock(2).per("global")];
+    let engine = engine(&limits, options(&server).clock(&clock)).await;
+    assert_eq!([reason(&engine, "a").await, reason(&engine, "b").await], [None; 2]);
+    let mut first = Box::pin(wait(&engine, "c", LONG));
+    queue_up(&engine, &mut first).await;
+    for (key, places) in [("a", 9), ("b", 1)] {
+        assert!(wait(&engine, key, Wait::up_to(Duration::ZERO).queue(places)).await.is_some());
+        let usage = engine.usage_for(request(&engine, key)).await.unwrap();
+        assert_eq!(usage[0].reset_after(), Some(900 * SECOND), "{key}");
+    }
+    assert_eq!(used(&engine, "c").await, [0, 2]);
+}
+
+#[tokio::test]
+async fn a_waiter_that_changes_queues_keeps_its_rank_and_is_not_put_out() {
+    let (server, clock) = (Server::new(), ManualClock::default());
+    let limits = [Limit::daily(9), Limit::concurrent(1).per("global")];
+    let engine = engine(&limits, options(&server).clock(&clock)).await;
+    engine.pause("daily", "a", SECOND).await.unwrap();
+    let held = engine.check(request(&engine, "holder")).await.unwrap();
+    let [mut early, mut late] =
+        ["a", "b"].map(|key| Box::pin(engine.wait(request(&engine, key), LONG.queue(1))));
+    queue_up(&engine, &mut early).await;
+    queue_up(&engine, &mut late).await;
+    clock.advance(SECOND);
+    queue_up(&engine, &mut early).await;
+    held.finish().await.unwrap();
+    queue_up(&engine, &mut late).await;
+    drop(early.await.unwrap());
+    drop(late.await.unwrap());
+}
+
+#[tokio::test]
+async fn a_newcomer_that_its_own_limit_holds_up_takes_no_place_in_a_global_queue() {
+    let server = Server::new();
+    let engine =
+        engine(&[Limit::daily(9), Limit::concurrent(1).per("global")], options(&server)).await;
+    engine.pause("daily", "a", 300 * SECOND).await.unwrap();
+    let _held = engine.check(request(&engine, "holder")).await.unwrap();
+    let mut waits = ["b", "a", "c"].map(|key| Box::pin(wait(&engine, key, LONG.queue(2))));
+    for waiting in &mut waits {
+        queue_up(&engine, waiting).await;
+    }
+    assert_eq!(wait(&engine, "d", LONG.queue(2)).await, Some(Reason::QueueFull));
 }

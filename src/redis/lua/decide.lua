@@ -1,5 +1,5 @@
 -- Decides a request: reads every limit, and charges all or none. Its `mode` is `peek`, `check`, or
--- `denied` for a check that a limit in another slot has denied.
+-- `denied` for a check that a queue or a limit in another slot has denied.
 --
 -- The reply is the time, the plan and the anchor, and then a line for each limit: 0 if it admits,
 -- 1 if it was charged or 2 if its rule refuses; its life; the cost; what its count and its pool took
