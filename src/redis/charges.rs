@@ -6,10 +6,12 @@ use super::reading::Receipt;
 use super::rows::Change;
 use super::shared::Shared;
 use super::transport::Reply;
+use crate::bounds::{MAX_COUNT, MAX_TIME, UNLIMITED};
 use crate::decide::{Account, CompiledPolicy};
 use crate::limit::Kind;
 use crate::policy::{Shape, Spec};
 use crate::report::Usage;
+use crate::status::Gauge;
 use std::sync::Arc;
 
 pub(super) struct Charges {
@@ -18,7 +20,7 @@ pub(super) struct Charges {
     pub(super) id: Arc<str>,
     /// Once Redis has said.
     pub(super) account: Option<Account>,
-    /// As of each limit's last charge.
+    /// As of each limit's last charge, with what has been settled since.
     pub(super) usage: Usage,
     /// The elapsed time of the admission.
     at: u64,
@@ -37,6 +39,34 @@ struct Taken {
     receipt: Receipt,
     units: u64,
     is_leased: bool,
+}
+
+/// Whether a charge still counted when the `last` one was made.
+fn is_shown_with(spec: &Spec, charge: &Receipt, last: &Receipt) -> bool {
+    match spec.shape {
+        Shape::SlidingLog { window } => charge.life == last.life && charge.at + window > last.at,
+        _ => charge.is_beside(last),
+    }
+}
+
+/// A gauge with so many units more or fewer. It is worked out here, so that a response need not
+/// wait for Redis. `rate` is the max that a `gcra` level drains at.
+fn settled_gauge(gauge: Gauge, spec: &Spec, rate: u64, change: i128) -> Gauge {
+    let moved = |from: u64, by: i128, most: u64| {
+        i128::from(from).saturating_add(by).clamp(0, most.into()) as u64
+    };
+    let used = moved(gauge.used, change, MAX_COUNT);
+    let reset = match spec.shape {
+        Shape::Gcra { .. } | Shape::SlidingLog { .. } if gauge.max == UNLIMITED => return gauge,
+        Shape::Gcra { window } => {
+            let drain = change.saturating_mul(window.into()) / i128::from(rate.max(1));
+            gauge.reset.map(|reset| moved(reset, drain, MAX_TIME))
+        }
+        Shape::SlidingLog { .. } | Shape::Interval if used == 0 => Some(0),
+        _ if used == 0 && spec.opens_on_first_request() => Some(0),
+        _ => gauge.reset,
+    };
+    Gauge { used, reset, ..gauge }
 }
 
 impl Charges {
@@ -131,15 +161,23 @@ impl Charges {
             if real > total {
                 replies.push(shared.client.owe(origin, part, Change::Force(real - total)));
             }
-            let mut excess = total.saturating_sub(real);
+            let (mut excess, mut freed) = (total.saturating_sub(real), 0);
+            let last = open.last().map(|taken| taken.receipt).unwrap_or_default();
             for Taken { receipt, units, is_leased } in open.drain(..).rev() {
                 let (units, budget) = (units.min(excess), part.budget(origin.compiled));
                 excess -= units;
+                freed += if is_shown_with(spec, &receipt, &last) { units } else { 0 };
                 if units > 0 && !(is_leased && shared.leases.put_back(budget, &receipt, units)) {
                     replies.push(shared.client.owe(origin, part, Change::Refund(receipt, units)));
                 }
             }
             *settled = real + excess;
+            if let Some(status) =
+                self.usage.statuses.iter_mut().find(|status| status.index == part.limit)
+            {
+                let change = i128::from(real.saturating_sub(total)) - i128::from(freed);
+                status.gauge = settled_gauge(status.gauge, spec, last.rate, change);
+            }
         }
         replies
     }

@@ -1,14 +1,14 @@
 //! The tower layer on the Redis engine, behind a real server.
 
 use crate::servers::Server;
-use crate::{SECOND, YEAR, engine, options, until, used};
+use crate::{SECOND, YEAR, engine, options, policy, until, used};
 use axum::Router;
 use axum::body::Bytes;
 use axum::routing::post;
 use futures_util::{FutureExt, StreamExt, stream};
 use ratewell::http::{RateLimitLayer, SharedGrant, Source};
 use ratewell::redis::Engine;
-use ratewell::{Limit, Wait};
+use ratewell::{Limit, ManualClock, Wait};
 use reqwest::{Body, Response};
 
 fn by_bearer(engine: &Engine) -> RateLimitLayer {
@@ -39,6 +39,51 @@ async fn the_headers_are_the_same_and_the_status_decides() {
         assert_eq!(response.headers()["x-ratelimit-remaining"], remaining);
     }
     until("the success is refunded", async || used(&engine, "a").await == [2, 0, 1]).await;
+}
+
+#[tokio::test]
+async fn the_headers_show_a_settlement_or_refund_as_they_do_in_process() {
+    let (server, clock) = (Server::new(), ManualClock::default());
+    let handler = async |grant: SharedGrant, real: String| {
+        grant.charge(9).await.unwrap();
+        match real.parse() {
+            Ok(real) => grant.settle(real).unwrap(),
+            Err(_) => grant.refund(),
+        }
+    };
+    for limit in [
+        Limit::gcra(100, 1_000 * SECOND),
+        Limit::sliding_log(100, YEAR),
+        Limit::sliding_counter(100, YEAR),
+        Limit::daily(100),
+    ] {
+        let limits = [limit];
+        let shared = engine(&limits, options(&server).clock(&clock)).await;
+        let local = ratewell::Options::new().clock(&clock);
+        let local = ratewell::Engine::with_options(policy(&limits), local).unwrap();
+        let mut urls = Vec::new();
+        for layer in [by_bearer(&shared), RateLimitLayer::new(local).key(Source::bearer())] {
+            urls.push(serve(Router::new().fallback(handler).layer(layer.share_grants())).await);
+        }
+        for (real, remaining) in [("none", "100"), ("3", "97"), ("25", "72"), ("none", "72")] {
+            let responses = [send(&urls[0], real).await, send(&urls[1], real).await];
+            let [shared, local] = responses.each_ref().map(|response| {
+                ["x-ratelimit-remaining", "x-ratelimit-reset"].map(|name| &response.headers()[name])
+            });
+            assert_eq!(shared, local, "{limits:?} settled to {real}");
+            assert_eq!(shared[0], remaining);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_headers_show_a_refund_to_a_leased_block() {
+    let server = Server::new();
+    let engine =
+        engine(&[Limit::daily(100).count_success()], options(&server).leased("daily")).await;
+    let url = serve(Router::new().route("/", post(async || "ok")).layer(by_bearer(&engine))).await;
+    let response = send(&format!("{url}/missing"), "").await;
+    assert_eq!(response.headers()["x-ratelimit-remaining"], "100");
 }
 
 #[tokio::test]
