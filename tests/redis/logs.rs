@@ -1,8 +1,9 @@
 //! Sliding logs that are very long, or half evicted.
 
 use crate::servers::Server;
-use crate::{SECOND, engine, options, reason, used};
+use crate::{SECOND, engine, options, reason, request, used};
 use ratewell::{Limit, ManualClock, Reason};
+use std::ops::Range;
 use std::time::Duration;
 
 const KEY: &str = "ratewell:1:{key:1:a}:log:sliding-log:1000000000000";
@@ -15,13 +16,18 @@ fn limits() -> [Limit; 1] {
 
 /// Writes entries a millisecond apart from the manual clock's start, as so many checks would have.
 fn fill(server: &Server, entries: u32, units: u32) {
+    server.ask(&format!("DEL {KEY}#log\r\nSET {KEY} '0 {}'", entries * units));
+    append(server, 0..entries / 1_000, units);
+}
+
+/// Adds an entry for each millisecond of these seconds to the list alone.
+fn append(server: &Server, Range { start, end }: Range<u32>, units: u32) {
     let script = format!(
-        "for s = 0, {entries} / 1000 - 1 do local some = {{}} for ms = 0, 999 do \
+        "for s = {start}, {end} - 1 do local some = {{}} for ms = 0, 999 do \
          some[ms + 1] = string.format(\"%d %d {units}\", 1704067200 + s, ms * 1e6) end \
          redis.call(\"RPUSH\", KEYS[1], unpack(some)) end"
     );
-    let sum = entries * units;
-    server.ask(&format!("DEL {KEY}#log\r\nSET {KEY} '0 {sum}'\r\nEVAL '{script}' 1 {KEY}#log"));
+    server.ask(&format!("EVAL '{script}' 1 {KEY}#log"));
 }
 
 /// Checks that no script since the last time has read more than a few thousand entries.
@@ -85,6 +91,39 @@ async fn a_long_log_under_a_small_max_is_denied_with_bounded_work_and_never_too_
             "{wait:?}, not {exact:?}"
         );
         assert_bounded(&server);
+    }
+}
+
+#[tokio::test]
+async fn a_refund_deep_in_a_long_log_takes_bounded_work() {
+    let server = Server::with(&["--slowlog-log-slower-than", "0", "--slowlog-max-len", "100000"]);
+    // The entries before the grant's and after it, what is kept of its 3 units, and the units that
+    // are left when those before it have expired.
+    for (before, after, kept, left) in
+        [(50, 0, 0, 0), (0, 50, 0, 50_000), (25, 25, 2, 25_002), (25, 25, 0, 25_001)]
+    {
+        let clock = ManualClock::default();
+        let engine = engine(&limits(), options(&server).clock(&clock)).await;
+        fill(&server, before * 1_000, 1);
+        clock.advance(before * SECOND);
+        let three = request(&engine, "a").cost(engine.unit("requests").unwrap(), 3);
+        let grant = engine.check(three).await.unwrap();
+        append(&server, before + 1..before + 1 + after, 1);
+        let others = u64::from(before + after) * 1_000;
+        server.ask(&format!("SET {KEY} '0 {}'\r\nSLOWLOG RESET\r\nCONFIG RESETSTAT", others + 3));
+        clock.advance((after + 1) * SECOND);
+
+        grant.settle(kept).await.unwrap();
+        let log = server.ask("SLOWLOG GET 100000");
+        assert_eq!(log.matches("LPOS\n").count(), log.matches("MAXLEN\n").count());
+        // `LREM` searches from the end that the sign of its count says.
+        let counts = log.split("LREM\n").skip(1).map(|rest| rest.lines().nth(3).unwrap());
+        let near_end = [(after, "-1"), (before, "1")].into_iter().find(|end| end.0 == 0);
+        assert_eq!(Vec::from_iter(counts), Vec::from_iter(near_end.map(|end| end.1)));
+        assert_bounded(&server);
+        assert_eq!(used(&engine, "a").await, [others + kept]);
+        clock.advance(WINDOW - (after + 1) * SECOND - MILLISECOND);
+        assert_eq!(used(&engine, "a").await, [left]);
     }
 }
 

@@ -57,7 +57,7 @@ impl Server {
         replica
     }
 
-    fn await_sync(&self) {
+    pub(crate) fn await_sync(&self) {
         until("the replica is in sync", || self.ask("INFO replication").contains("link_status:up"));
     }
 
@@ -146,7 +146,10 @@ impl Server {
         // A Sentinel does not know `QUIT`, so the reply ends where that of an unknown command
         // starts.
         stream.write_all(format!("{command}\r\nTHE-END\r\n").as_bytes()).unwrap();
-        let lines = BufReader::new(stream).lines().map_while(Result::ok);
+        // The slow log has a script's arguments, which are not text.
+        let lines = BufReader::new(stream).split(b'\n').map_while(Result::ok);
+        let lines =
+            lines.map(|line| String::from_utf8_lossy(&line).trim_end_matches('\r').to_owned());
         lines.take_while(|line| !line.contains("THE-END")).map(|line| line + "\n").collect()
     }
 

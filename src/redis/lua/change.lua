@@ -24,17 +24,7 @@ local function make_refunds()
     if next_s == l.end_s and next_ns == l.end_ns then l.other = max(l.other - units, 0) end
   end
 
-  -- The search is from the newest entry, where a grant that still lives nearly always is.
-  function refunds.log(l, was, units)
-    local s, ns = unpack(was.at)
-    if was.added == 0 or is_past(later(l, s, ns)) then return end
-    local entry, kept = format('%d %d %d', s, ns, was.added), max(was.added - units, 0)
-    local place = redis.call('LPOS', l.list, entry, 'RANK', -1)
-    if not place then return end
-    l.sum = l.sum - (was.added - kept)
-    if kept == 0 then return redis.call('LREM', l.list, -1, entry) end
-    redis.call('LSET', l.list, place, format('%d %d %d', s, ns, kept))
-  end
+  function refunds.log(l, was, units) l.steps.refund(l, was, units) end
 
   function refunds.interval(l, was)
     if l.last[1] ~= was.at[1] or l.last[2] ~= was.at[2] then return end

@@ -23,16 +23,20 @@ function kinds.log()
     return sum
   end
 
+  -- The first place from `low` to `high` that is not early. The entries are in order of time.
+  local function search(l, low, high, is_early)
+    while low < high do
+      local middle = floor((low + high) / 2)
+      if is_early(l, middle) then low = middle + 1 else high = middle end
+    end
+    return low
+  end
+
   -- Few have expired as a rule, so the search starts at the front and takes ever longer strides.
   local function count_expired(l)
     local low, high = 0, 0
     while high < l.length and has_expired(l, high) do low, high = high + 1, 2 * high + 1 end
-    high = min(high, l.length)
-    while low < high do
-      local middle = floor((low + high) / 2)
-      if has_expired(l, middle) then low = middle + 1 else high = middle end
-    end
-    return low
+    return search(l, low, min(high, l.length), has_expired)
   end
 
   local function save(l)
@@ -62,6 +66,44 @@ function kinds.log()
       first = first + 1
     end
     return last
+  end
+
+  -- The place of an entry of this time. That of a grant which still lives is nearly always recent.
+  local function find(l, entry, s, ns)
+    local recent = redis.call('LPOS', l.list, entry, 'RANK', -1, 'MAXLEN', MOST)
+    if recent or l.length <= MOST then return recent end
+    local first = search(l, l.expired, l.length, function(_, index)
+      local entry_s, entry_ns = time_at(l, index)
+      return entry_s < s or (entry_s == s and entry_ns < ns)
+    end)
+    for i, other in ipairs(redis.call('LRANGE', l.list, first, first + MOST - 1)) do
+      if other == entry then return first + i - 1 end
+    end
+  end
+
+  local function refund(l, was, units)
+    local s, ns = unpack(was.at)
+    if was.added == 0 or is_past(later(l, s, ns)) then return end
+    local entry, kept = format('%d %d %d', s, ns, was.added), max(was.added - units, 0)
+    local place = find(l, entry, s, ns)
+    if not place then return end
+    l.sum = l.sum - (was.added - kept)
+    if kept == 0 and l.length - place <= MOST then return redis.call('LREM', l.list, -1, entry) end
+    if kept == 0 and place - l.expired < MOST then
+      -- The search would pass the expired entries.
+      save(l)
+      return redis.call('LREM', l.list, 1, entry)
+    end
+    redis.call('LSET', l.list, place, format('%d %d %d', s, ns, max(kept, 1)))
+    if kept > 0 then return end
+    -- Redis removes an entry only by searching from an end, and this one is far from both. So it
+    -- keeps 1 unit, and the oldest gives that up. The sum is right now, and never too low later.
+    local time, oldest = redis.call('LINDEX', l.list, l.expired):match('^(.*) (%d+)$')
+    if oldest == '1' then
+      l.expired = l.expired + 1
+    else
+      redis.call('LSET', l.list, l.expired, format('%s %d', time, number[oldest] - 1))
+    end
   end
 
   return {
@@ -99,6 +141,7 @@ function kinds.log()
       l.added = min(cost, 4294967295)
       l.entry, l.sum = format('%d %d %d', now_s, now_ns, l.added), l.sum + l.added
     end,
+    refund = refund,
     save = save,
     show = function(l)
       if l.sum == 0 then return '0' end
