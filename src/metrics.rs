@@ -53,12 +53,12 @@ impl crate::redis::Health {
     ///
     /// | metric | |
     /// |---|---|
-    /// | `ratewell_redis_up` | 1 if Redis can decide, else 0 |
+    /// | `ratewell_redis_up` | 1 if every primary is connected and answers, else 0 |
     /// | `ratewell_redis_calls_total`, `ratewell_redis_errors_total` | |
     /// | `ratewell_redis_call_microseconds_total` | the time that the calls took |
     /// | `ratewell_redis_call_seconds_bucket` | the calls that took at most `le`, as in a histogram |
     pub fn export(&self, name: &str) {
-        describe_gauge!("ratewell_redis_up", "Whether Redis can decide");
+        describe_gauge!("ratewell_redis_up", "Whether every primary is connected and answers");
         describe_counter!("ratewell_redis_calls_total", "Calls that Redis answered");
         describe_counter!("ratewell_redis_errors_total", "Failed connections and requests");
         describe_counter!("ratewell_redis_call_microseconds_total", "Time that the calls took");

@@ -4,7 +4,7 @@ use super::options::ErrorCallback;
 use crate::error::{Error, ErrorKind};
 use parking_lot::Mutex;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// The upper bounds of the latency histogram, in microseconds.
 const LATENCY_BOUNDS: [u64; 10] =
@@ -19,7 +19,7 @@ pub struct Health {
     call_time: Duration,
     /// For each of `LATENCY_BOUNDS`, the calls that took at most that long.
     quicker: [u64; LATENCY_BOUNDS.len()],
-    last_error: Option<(SystemTime, String)>,
+    last_error: Option<String>,
 }
 
 impl Health {
@@ -30,12 +30,7 @@ impl Health {
 
     /// The cause of the latest error. It stays after Redis has recovered.
     pub fn last_error(&self) -> Option<&str> {
-        self.last_error.as_ref().map(|(_, cause)| cause.as_str())
-    }
-
-    /// When the latest error happened.
-    pub fn last_error_at(&self) -> Option<SystemTime> {
-        self.last_error.as_ref().map(|&(at, _)| at)
+        self.last_error.as_deref()
     }
 
     /// The calls that Redis has answered. One call can decide many requests.
@@ -44,12 +39,14 @@ impl Health {
     }
 
     /// The time that those calls took, together.
-    pub fn call_time(&self) -> Duration {
+    #[cfg(feature = "metrics")]
+    pub(crate) fn call_time(&self) -> Duration {
         self.call_time
     }
 
-    /// The connections that broke or could not be made, and the requests that timed out or that
-    /// Redis refused. A request that is not sent because Redis is known to be down is no error.
+    /// The connections that broke or could not be made, the refreshes of credentials that failed,
+    /// and the requests that timed out or that Redis refused. A request that is not sent because
+    /// Redis is known to be down is no error.
     pub fn errors(&self) -> u64 {
         self.errors
     }
@@ -97,7 +94,7 @@ impl Monitor {
     pub(super) fn failed(&self, cause: &str) -> Error {
         let (mut health, error) = (self.health.lock(), unavailable(cause));
         health.errors += 1;
-        health.last_error = Some((SystemTime::now(), cause.to_owned()));
+        health.last_error = Some(cause.to_owned());
         drop(health);
         crate::events::redis_failed(&error);
         if let Some(report) = &self.on_error {

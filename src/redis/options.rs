@@ -80,7 +80,7 @@ impl Options {
     }
 
     /// The primary that these Sentinels name. `primary` is a URL with that name for its host, such
-    /// as `redis://user:password@mymaster/0`.
+    /// as `redis://user:password@mymaster/0`. A Sentinel's own password goes in that Sentinel's URL.
     pub fn sentinel(primary: &str, sentinels: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self { mode: Mode::Sentinel(primary.to_owned()), ..Self::cluster(sentinels) }
     }
@@ -153,7 +153,8 @@ impl Options {
 
     /// Logs in with the user and password that `fetch` gives, in place of the URL's. It is asked
     /// again `every` so often (at least 100 ms apart), and after an attempt to connect fails. Open
-    /// connections log in again without a break.
+    /// connections log in again without a break. If that fails they keep their login, and
+    /// [`on_error`](Self::on_error) is told.
     pub fn credentials<Fetched, Failure>(
         mut self,
         every: Duration,

@@ -21,10 +21,9 @@ fn url_as(server: &Server, login: &str) -> String {
 }
 
 /// The command in the manual that makes the user `app`, with the password `secret`.
-fn documented_acl() -> String {
-    let manual = include_str!("../../docs/redis.md");
-    let command = &manual[manual.find("ACL SETUSER").unwrap()..];
-    command[..command.find("```").unwrap()].split_whitespace().collect::<Vec<_>>().join(" ")
+pub(crate) fn documented_acl() -> &'static str {
+    let mut lines = include_str!("../../docs/redis.md").lines();
+    lines.find(|line| line.starts_with("ACL SETUSER")).unwrap()
 }
 
 #[tokio::test]
@@ -99,7 +98,7 @@ async fn the_documented_rights_are_enough() {
     let (single, nodes) = (Server::new(), Server::cluster());
     let sentinel = Server::sentinel(single.port, "");
     for server in nodes.iter().chain([&single]) {
-        assert_eq!(server.line(&documented_acl()), "+OK");
+        assert_eq!(server.line(documented_acl()), "+OK");
     }
     let limits =
         [Limit::sliding_log(3, YEAR), Limit::concurrent(2), Limit::daily(9), Limit::stock(9)];
@@ -218,6 +217,39 @@ async fn credentials_rotate_on_open_connections_and_new_ones() {
     server.ask("ACL DELUSER second");
     soon("it decides as the third", async || reason(&engine, "a").await.is_none()).await;
     assert_eq!(used(&engine, "a").await, [2]);
+}
+
+#[tokio::test]
+async fn a_refresh_that_fails_is_reported_and_the_connection_goes_on() {
+    let server = Server::new();
+    server.ask("ACL SETUSER app on >secret ~* +@all");
+    let current = Arc::new(Mutex::new(Ok("secret")));
+    let fetched = Arc::clone(&current);
+    let (causes, options) = recording(options(&server).credentials(SECOND / 10, move || {
+        let password: Result<&str, &str> = *fetched.lock().unwrap();
+        async move { password.map(|password| ("app".to_owned(), password.to_owned())) }
+    }));
+    let engine = engine(&[Limit::stock(9)], options).await;
+    for (next, words) in
+        [(Err("the vault is sealed"), "the vault is sealed"), (Ok("hunter2"), "refused the user")]
+    {
+        *current.lock().unwrap() = next;
+        soon(words, async || causes.lock().unwrap().iter().any(|cause| cause.contains(words)))
+            .await;
+        assert!(engine.health().last_error().unwrap().contains(words));
+        assert_eq!(reason(&engine, "a").await, None);
+    }
+    assert!(!causes.lock().unwrap().concat().contains("hunter"));
+}
+
+#[tokio::test]
+async fn a_sentinel_s_own_password_goes_in_its_url() {
+    let server = Server::new();
+    let sentinel = Server::sentinel(server.port, "requirepass hunter2");
+    let error = refusal(Options::sentinel("redis://main", [sentinel.url()])).await;
+    assert!(error.contains("needs a password"), "{error}");
+    let options = Options::sentinel("redis://main", [url_as(&sentinel, ":hunter2")]);
+    assert_eq!(reason(&engine(&[Limit::stock(9)], patient(options)).await, "a").await, None);
 }
 
 #[cfg(not(feature = "redis-tls"))]

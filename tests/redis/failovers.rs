@@ -132,19 +132,28 @@ async fn cluster_a_slot_moves_and_no_request_counts_twice_or_is_lost() {
     assert_eq!((reasons, used(&engine, &key).await), (vec![None; 50], vec![51, 0]));
 }
 
+/// The primaries are reached over TLS and with only the documented rights, and the Sentinels without.
+#[cfg(feature = "redis-tls")]
 #[tokio::test(flavor = "multi_thread")]
 async fn sentinel_a_primary_goes_silent_returns_and_its_successor_is_killed() {
-    let mut servers = [Server::new(), Server::new()];
-    servers[1] = Server::replica_of(&servers[0], &[]);
-    let (sentinel, silent) = (Server::sentinel(servers[0].port, ""), Server::new());
+    let (authority, mut servers) = (crate::tls::Authority::new(), [Server::new(), Server::new()]);
+    let ports = servers.each_ref().map(|server| authority.secure(server));
+    for server in &servers {
+        assert_eq!(server.line(crate::connecting::documented_acl()), "+OK");
+        assert_eq!(server.line("CONFIG SET tls-replication yes"), "+OK");
+    }
+    servers[1].ask(&format!("REPLICAOF 127.0.0.1 {}", ports[0]));
+    servers[1].await_sync();
+    let settings = authority.settings(crate::servers::free_port()) + "\ntls-replication yes";
+    let (sentinel, silent) = (Server::sentinel(ports[0], &settings), Server::new());
     sentinel.ask("SENTINEL DEBUG info-period 200 publish-period 100");
     silent.signal("STOP");
-    let options = Options::sentinel("redis://main", [silent.url(), sentinel.url()]);
-    let engine = engine(&limits(), options.timeout(SECOND / 2)).await;
+    let options = Options::sentinel("rediss://app:secret@main", [silent.url(), sentinel.url()]);
+    let engine = engine(&limits(), authority.trusted_by(options).timeout(SECOND / 2)).await;
     let _traffic = traffic(&engine);
     mark(&engine, "marked", &servers[1]).await;
-    let is_named = |primary: &Server| {
-        let port = format!("\nport\n$5\n{}\n", primary.port);
+    let is_named = |primary: &Server, port: u16| {
+        let port = format!("\nport\n$5\n{port}\n");
         primary.is_primary() && sentinel.ask("SENTINEL MASTERS").contains(&port)
     };
     let has_replica =
@@ -152,14 +161,14 @@ async fn sentinel_a_primary_goes_silent_returns_and_its_successor_is_killed() {
 
     until("Sentinel knows the replica", has_replica).await;
     servers[0].signal("STOP");
-    until("the replica is promoted", async || is_named(&servers[1])).await;
+    until("the replica is promoted", async || is_named(&servers[1], ports[1])).await;
     soon("it decides", async || all_pass(&engine).await).await;
     assert_eq!(used(&engine, "marked").await, [77, 0]);
 
     servers[0].signal("CONT");
     until("Sentinel knows the replica", has_replica).await;
     servers[1].kill();
-    until("the replica is promoted", async || is_named(&servers[0])).await;
+    until("the replica is promoted", async || is_named(&servers[0], ports[0])).await;
     soon("it decides", async || all_pass(&engine).await).await;
     assert_eq!(used(&engine, "marked").await, [77, 0]);
 }

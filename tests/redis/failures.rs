@@ -160,6 +160,21 @@ async fn a_damaged_key_fails_only_its_own_requests_and_a_reset_mends_it() {
 }
 
 #[tokio::test]
+async fn a_damaged_override_or_plan_is_mended_by_removing_it() {
+    let server = Server::new();
+    let policy = Policy::builder().plans(["free", "pro"]).limit(Limit::stock(9)).build().unwrap();
+    let engine = Engine::connect(policy, options(&server)).await.unwrap();
+    for name in ["{key:1:a}:stock:stock#max", "{key:1:b}:#plan"] {
+        server.ask(&format!("SET ratewell:1:{name} nonsense"));
+    }
+    let reasons = async || [reason(&engine, "a").await, reason(&engine, "b").await];
+    assert_eq!(reasons().await, [Some(Reason::Unavailable); 2]);
+    engine.remove_override("stock", "a").await.unwrap();
+    engine.unassign("b").await.unwrap();
+    assert_eq!(reasons().await, [None; 2]);
+}
+
+#[tokio::test]
 async fn traffic_with_no_limits_does_not_keep_the_rest_unavailable() {
     let server = Server::new();
     let policy = Policy::from_str(

@@ -9,10 +9,10 @@ use std::process::Command;
 use tempfile::TempDir;
 
 /// A CA, and a certificate from it for 127.0.0.1 that servers and clients both use.
-struct Authority(TempDir);
+pub(crate) struct Authority(TempDir);
 
 impl Authority {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         for (name, rest) in [
             ("ca", ""),
@@ -39,7 +39,7 @@ impl Authority {
     }
 
     /// Has the server listen for TLS too, and gives that port.
-    fn secure(&self, server: &Server) -> u16 {
+    pub(crate) fn secure(&self, server: &Server) -> u16 {
         let port = free_port();
         assert_eq!(
             server.line(&format!("CONFIG SET {}", self.settings(port).replace('\n', " "))),
@@ -48,14 +48,14 @@ impl Authority {
         port
     }
 
-    fn settings(&self, port: u16) -> String {
+    pub(crate) fn settings(&self, port: u16) -> String {
         let folder = self.0.path().display();
         format!(
             "tls-cert-file {folder}/own.crt\ntls-key-file {folder}/own.key\ntls-ca-cert-file {folder}/ca.crt\ntls-port {port}"
         )
     }
 
-    fn trusted_by(&self, options: Options) -> Options {
+    pub(crate) fn trusted_by(&self, options: Options) -> Options {
         patient(options)
             .tls_ca(self.read("ca.crt"))
             .tls_identity(self.read("own.crt"), self.read("own.key"))

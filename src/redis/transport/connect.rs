@@ -2,7 +2,8 @@
 
 use super::call::{SCRIPT, SCRIPT_HASH};
 use crate::error::Error;
-use crate::redis::health::unavailable;
+use crate::redis::credentials::Provider;
+use crate::redis::health::{Monitor, unavailable};
 use crate::redis::options::{Mode, Options};
 use futures_util::future::{Either, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -14,6 +15,7 @@ use redis::{
 };
 use std::collections::HashMap;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -28,8 +30,8 @@ const ATTEMPT_TIME: Duration = Duration::from_secs(2);
 pub(super) type Cause = String;
 
 /// Why an attempt failed.
-pub(super) struct Failure {
-    pub(super) cause: Cause,
+pub(in crate::redis) struct Failure {
+    pub(in crate::redis) cause: Cause,
     /// Redis said no, and will until somebody acts. So a request need not wait for its timeout.
     pub(super) is_refusal: bool,
 }
@@ -43,7 +45,7 @@ impl Failure {
         Self { cause: cause.into(), is_refusal: true }
     }
 
-    pub(super) fn at(self, address: &ConnectionAddr) -> Self {
+    pub(in crate::redis) fn at(self, address: &ConnectionAddr) -> Self {
         Self { cause: format!("Redis at {address}: {}", self.cause), ..self }
     }
 }
@@ -75,10 +77,11 @@ pub(super) struct Connector {
     pub(super) seeds: Vec<ConnectionInfo>,
     /// The scheme, credentials and database of every primary.
     pub(super) template: ConnectionInfo,
+    monitor: Arc<Monitor>,
 }
 
 impl Connector {
-    pub(super) fn new(options: Options) -> Result<Self, Error> {
+    pub(super) fn new(options: Options, monitor: Arc<Monitor>) -> Result<Self, Error> {
         let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(15));
         let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
         let parse = |url: &String| {
@@ -95,7 +98,20 @@ impl Connector {
             (Mode::Sentinel(primary), _) => parse(primary)?,
             (_, Some(first)) => first.clone(),
         };
-        Ok(Self { options, seeds, template })
+        // A Sentinel is told none of the primary's secrets, so only one of the two need use TLS.
+        #[cfg(feature = "redis-tls")]
+        if has_certificates(&options) {
+            let uses_tls = match options.mode {
+                Mode::Sentinel(_) => is_tls(&template) || seeds.iter().any(is_tls),
+                Mode::Single | Mode::Cluster => seeds.iter().all(is_tls),
+            };
+            if !uses_tls {
+                return Err(Error::setting(
+                    "TLS certificates are given, but a URL starts with `redis://`; use `rediss://`",
+                ));
+            }
+        }
+        Ok(Self { options, seeds, template, monitor })
     }
 
     /// The address of another node that is reached as the primaries are.
@@ -118,10 +134,15 @@ impl Connector {
             .set_pipeline_buffer_size(4 * MAX_CALLS)
             .set_connection_timeout(None)
             .set_response_timeout(None);
+        let server = self.template.clone().set_addr(address.clone());
         if let Some(credentials) = &self.options.credentials {
-            config = config.set_credentials_provider(credentials.0.clone());
+            config = config.set_credentials_provider(Provider {
+                credentials: credentials.0.clone(),
+                server: server.clone(),
+                monitor: Arc::clone(&self.monitor),
+            });
         }
-        let client = Client::open(self.template.clone().set_addr(address.clone()))?;
+        let client = Client::open(server)?;
         client.get_multiplexed_async_connection_with_config(&config).await
     }
 
@@ -245,20 +266,30 @@ fn is_too_old(version: &str) -> bool {
         .is_some_and(|major: u32| major < 7)
 }
 
-/// Adds the options' certificates.
+#[cfg(feature = "redis-tls")]
+fn is_tls(info: &ConnectionInfo) -> bool {
+    matches!(info.addr(), ConnectionAddr::TcpTls { .. })
+}
+
+#[cfg(feature = "redis-tls")]
+fn has_certificates(options: &Options) -> bool {
+    options.certificates.root_cert.is_some() || options.certificates.client_tls.is_some()
+}
+
+/// Adds the options' certificates to a `rediss://` URL.
 #[cfg(feature = "redis-tls")]
 fn secured(info: ConnectionInfo, options: &Options) -> Result<ConnectionInfo, Error> {
-    let certificates = &options.certificates;
-    if matches!(info.addr(), ConnectionAddr::TcpTls { .. }) {
-        // rustls panics if the program has chosen no provider, and has several or none built in.
-        #[allow(deprecated, reason = "a program that wants post-quantum keys installs its own")]
-        let provider = rustls::crypto::ring::default_provider();
-        _ = provider.install_default();
-    }
-    if certificates.root_cert.is_none() && certificates.client_tls.is_none() {
+    if !is_tls(&info) {
         return Ok(info);
     }
-    let client = Client::build_with_tls(info, certificates.clone())
+    // rustls panics if the program has chosen no provider, and has several or none built in.
+    #[allow(deprecated, reason = "a program that wants post-quantum keys installs its own")]
+    let provider = rustls::crypto::ring::default_provider();
+    _ = provider.install_default();
+    if !has_certificates(options) {
+        return Ok(info);
+    }
+    let client = Client::build_with_tls(info, options.certificates.clone())
         .map_err(|error| Error::setting(format!("the TLS certificates cannot be used: {error}")))?;
     Ok(client.get_connection_info().clone())
 }
@@ -266,4 +297,22 @@ fn secured(info: ConnectionInfo, options: &Options) -> Result<ConnectionInfo, Er
 #[cfg(not(feature = "redis-tls"))]
 fn secured(info: ConnectionInfo, _: &Options) -> Result<ConnectionInfo, Error> {
     Ok(info)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every connection to a primary or a Cluster's node is made from the template.
+    #[test]
+    fn connections_have_nodelay_and_keepalive() {
+        let url = "redis://127.0.0.1";
+        for options in
+            [Options::new(url), Options::cluster([url]), Options::sentinel("redis://main", [url])]
+        {
+            let connector = Connector::new(options, Arc::new(Monitor::new(None))).unwrap();
+            let server = connector.template.clone().set_addr(connector.address("other".into(), 1));
+            assert!(server.tcp_settings().nodelay() && server.tcp_settings().keepalive().is_some());
+        }
+    }
 }

@@ -12,4 +12,5 @@ mod router;
 mod shard;
 
 pub(super) use call::{Packed, Reply, Row};
+pub(super) use connect::Failure;
 pub(super) use router::Router;

@@ -102,9 +102,10 @@ impl Router {
     /// Starts to connect, on the present runtime.
     pub(in crate::redis) fn start(options: Options) -> Result<Self, Error> {
         let random = ahash::RandomState::new();
+        let monitor = Arc::new(Monitor::new(options.on_error.clone()));
         let context = Arc::new(Context {
-            monitor: Monitor::new(options.on_error.clone()),
-            connector: Connector::new(options)?,
+            connector: Connector::new(options, Arc::clone(&monitor))?,
+            monitor,
             trouble: Notify::new(),
             missed: Mutex::default(),
             progress: watch::Sender::new(()),

@@ -25,7 +25,7 @@ const TICK: Duration = Duration::from_millis(50);
 /// What an engine's shards and router share.
 pub(super) struct Context {
     pub(super) connector: Connector,
-    pub(super) monitor: Monitor,
+    pub(super) monitor: Arc<Monitor>,
     /// Tells the router to look for the primaries.
     pub(super) trouble: Notify,
     /// Calls that the router is to pass to another shard.
