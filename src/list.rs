@@ -46,8 +46,11 @@ impl<T: Copy, const N: usize> List<T, N> {
     /// Makes it `len` times `item`.
     #[inline(always)]
     pub(crate) fn fill(&mut self, len: usize, item: T) {
-        (self.in_place, self.len) = ([MaybeUninit::new(item); N], len.min(N));
-        (N..len).for_each(|_| self.push(item));
+        (self.in_place, self.len) = ([MaybeUninit::new(item); N], len);
+        if len > N {
+            self.len = N;
+            (N..len).for_each(|_| self.push(item));
+        }
     }
 
     /// It keeps what it has allocated.

@@ -1,6 +1,6 @@
 //! A fixed window with a pool of extra units at its start: two words, `[sustained, pool]`.
 
-use super::window::{MAX_PLAIN_COUNT, Open, Plain, Schedule, Tally};
+use super::window::{self, MAX_PLAIN_COUNT, Open, Plain, Schedule, Tally};
 use super::{Charged, Eras, Now, Receipt, Refusal};
 use crate::bounds::UNLIMITED;
 use crate::status::Gauge;
@@ -46,7 +46,7 @@ impl Boosted {
 
     /// The common case of a charge: one count takes all of the cost, its word is in this window
     /// already, and usage stays within `cap`, or that many times over while the pool lasts.
-    /// Returns which word it changes, too.
+    /// Returns which word it changes and what that holds, too.
     #[inline(always)]
     pub(super) fn try_charge(
         &self,
@@ -55,34 +55,32 @@ impl Boosted {
         cap: u64,
         now: Now,
         cost: u64,
-    ) -> Option<(usize, Charged)> {
-        let [sustained, pool] = words.map(Tally::of);
-        let (end, length) = (sustained.end.max(pool.end), self.schedule.step());
-        // `None` inside for a word of an earlier window, which counts nothing.
-        let open = |word| {
-            if Tally::of(word).end == end { Plain::of(word, now).map(Some) } else { Some(None) }
-        };
-        let (open_sustained, open_pool) = (open(words[0])?, open(words[1])?);
-        let count = |open: Option<Plain>| open.map_or(0, Plain::count);
-        let used = count(open_sustained).checked_add(cost).filter(|_| now.wall < end * length)?;
-        let is_sealed = open_sustained.is_some() && sustained.sealed;
-        if !is_sealed {
-            (now.wall < (end - 1) * length + self.first).then_some(())?;
-            (used.checked_add(count(open_pool))? <= (cap * self.times).min(MAX_PLAIN_COUNT))
-                .then_some(())?;
-            if let Some(left @ 1..) = self.extra(max).checked_sub(count(open_pool)) {
-                let sustained = if open_sustained.is_some() {
-                    sustained
-                } else {
-                    sustained.reopened(end, now.era)
-                };
-                let (word, _) = open_pool.filter(|_| cost <= left)?.plus(cost);
-                return Some((1, (word, receipt(sustained, 0, pool, true))));
-            }
+    ) -> Option<(usize, u128, Charged)> {
+        let (sustained, pool, length) =
+            (Tally::of(words[0]), Tally::of(words[1]), self.schedule.step());
+        if sustained.sealed && sustained.end >= pool.end {
+            let (word, _) = window::try_charge(words[0], length, cap, now, cost)?;
+            return Some((0, words[0], (word, receipt(sustained, cost, None))));
         }
-        let (word, _) = open_sustained.filter(|_| !is_sealed || used <= cap)?.plus(cost);
-        let pool = if open_pool.is_some() { pool } else { pool.retagged() };
-        Some((0, (word, receipt(sustained, cost, pool, false))))
+        // The pool is drawn on first, so while it lasts its word is in this window.
+        let open_pool = Plain::of(words[1], now)?;
+        if pool.end < sustained.end || now.wall + length >= pool.end * length + self.first {
+            return None;
+        }
+        let most = (cap * self.times).min(MAX_PLAIN_COUNT);
+        let room = most.checked_sub(open_pool.count())?.checked_sub(cost)?;
+        let sustained = if sustained.end < pool.end {
+            sustained.reopened(pool.end, now.era)
+        } else {
+            let open = Plain::of(words[0], now)?;
+            (open.count() <= room).then_some(())?;
+            if open_pool.count() >= self.extra(max) {
+                return Some((0, words[0], (open.plus(cost).0, receipt(sustained, cost, None))));
+            }
+            sustained
+        };
+        (open_pool.count() + cost <= self.extra(max)).then_some(())?;
+        Some((1, words[1], (open_pool.plus(cost).0, receipt(sustained, 0, Some(pool)))))
     }
 
     pub(crate) fn view(&self, words: [u128; 2], max: u64, now: Now, eras: &dyn Eras) -> View {
@@ -160,8 +158,7 @@ impl View {
             receipt: receipt(
                 self.sustained.tally,
                 Tally::of(added.0).count,
-                self.pool,
-                pool_units > 0,
+                (pool_units > 0).then_some(self.pool),
             ),
         }
     }
@@ -176,12 +173,12 @@ impl View {
     }
 }
 
-/// A window's receipt for the `count` that `sustained` took. In place of the era it has the pool's
-/// tag, and in place of the seal whether the pool paid the rest.
+/// A window's receipt for the `count` that `sustained` took. If a `pool` paid the rest, the receipt is
+/// sealed, and has that pool's tag in place of the era.
 #[inline(always)]
-fn receipt(sustained: Tally, count: u64, pool: Tally, has_pool_paid: bool) -> Receipt {
-    let era = (pool.tag % POOL_TAGS) as u16;
-    Receipt(Tally { count, era, sealed: has_pool_paid, mark: 0, ..sustained }.word())
+fn receipt(sustained: Tally, count: u64, pool: Option<Tally>) -> Receipt {
+    let era = pool.map_or(0, |pool| (pool.tag % POOL_TAGS) as u16);
+    Receipt(Tally { count, era, sealed: pool.is_some(), mark: 0, ..sustained }.word())
 }
 
 /// Gives back what the pool paid of `units`. The sustained count is

@@ -23,7 +23,7 @@ pub(crate) mod sliding_log;
 mod tests;
 pub(crate) mod window;
 
-pub(crate) use rule::{Rule, Swap};
+pub(crate) use rule::{PlanRule, Rule, Swap};
 
 /// A clock reading, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -75,6 +75,14 @@ pub(crate) enum Rule {
     },
 }
 
+/// A rule, and how far its quick step may go.
+#[derive(Clone)]
+pub(crate) struct PlanRule {
+    pub(crate) rule: Rule,
+    /// The most usage that the quick step admits: the max, or else just under the first alert.
+    pub(crate) cap: u64,
+}
+
 impl Rule {
     /// Whether a request takes 1, whatever its cost.
     pub(crate) fn ignores_cost(&self) -> bool {
@@ -110,22 +118,13 @@ impl Rule {
     /// The common case of each kind: an admitted cost, one swap, no division and no calendar.
     /// `None` says nothing, and the kind's full step decides.
     ///
-    /// `second` loads the limit's other word. Usage stays within `cap`, which is at most the max
-    /// and `MAX_PLAIN_COUNT`.
+    /// `words` are the limit's own. Usage stays within `cap`, which is at most the max and
+    /// `MAX_PLAIN_COUNT`.
     #[inline(always)]
-    pub(crate) fn try_charge(
-        &self,
-        word: u128,
-        second: impl FnOnce() -> Option<u128>,
-        cap: u64,
-        now: Now,
-        cost: u64,
-    ) -> Option<Swap> {
+    pub(crate) fn try_charge(&self, words: &[u128], cap: u64, now: Now, cost: u64) -> Option<Swap> {
+        let word = *words.first()?;
         let whole = |charged: Charged| Swap::whole(0, word, charged);
-        let of_pair = |other, (side, charged)| Swap {
-            side,
-            ..Swap::low(if side == 0 { word } else { other }, charged)
-        };
+        let of_pair = |(side, old, charged)| Swap { side, ..Swap::low(old, charged) };
         Some(match *self {
             Self::Gcra(ref gcra) => Swap::low(word, gcra.try_charge(word, now.elapsed, cost)?),
             Self::Billing { .. } if Tally::of(word).count == 0 => return None,
@@ -139,12 +138,10 @@ impl Rule {
             Self::Stock { .. } => whole(Count::of(word).charge(cap, cost).ok()?),
             Self::Interval { every } => whole(interval::charge(word, every, now.elapsed).ok()?),
             Self::Boosted { ref boosted, max } => {
-                let other = second()?;
-                of_pair(other, boosted.try_charge([word, other], max, cap, now, cost)?)
+                of_pair(boosted.try_charge(*words.first_chunk()?, max, cap, now, cost)?)
             }
             Self::SlidingCounter { window, .. } => {
-                let other = second()?;
-                of_pair(other, sliding_counter::try_charge([word, other], window, cap, now, cost)?)
+                of_pair(sliding_counter::try_charge(*words.first_chunk()?, window, cap, now, cost)?)
             }
             Self::SlidingLog { .. } | Self::Size { .. } => return None,
         })

@@ -35,7 +35,7 @@ fn front(tally: Tally) -> u64 {
 }
 
 /// The common case of a charge: both windows are open already, in the present era, with room for
-/// the cost under `cap`. Returns which word it changes, too.
+/// the cost under `cap`. Returns which word it changes and what that holds, too.
 #[inline(always)]
 pub(super) fn try_charge(
     words: [u128; 2],
@@ -43,18 +43,20 @@ pub(super) fn try_charge(
     cap: u64,
     now: Now,
     cost: u64,
-) -> Option<(usize, Charged)> {
-    let [even, odd] = [Plain::of(words[0], now)?, Plain::of(words[1], now)?];
-    let charge = |current: Plain, previous: Plain| {
-        let (end, is_sealed) = (current.tally().end, current.tally().sealed);
-        (!is_sealed && previous.tally().sealed && previous.tally().end + 1 == end).then_some(())?;
-        let left =
-            (end * window).checked_sub(now.wall).filter(|left| (1..=window).contains(left))?;
-        let room = cap.checked_sub(cost)?.checked_sub(current.count())?;
-        let weighed = u128::from(previous.count()) * u128::from(left);
-        (weighed < u128::from(room + 1) * u128::from(window)).then(|| current.plus(cost))
+) -> Option<(usize, u128, Charged)> {
+    let [even, odd] = words;
+    let (side, word, other) = if Tally::of(even).sealed { (1, odd, even) } else { (0, even, odd) };
+    let (current, previous) = (Plain::of(word, now)?, Plain::of(other, now)?);
+    let end = current.tally().end;
+    (!current.tally().sealed && previous.tally().sealed && previous.tally().end + 1 == end)
+        .then_some(())?;
+    let left = (end * window).wrapping_sub(now.wall);
+    (left.wrapping_sub(1) < window).then_some(())?;
+    let room = cap.checked_sub(cost)?.checked_sub(current.count())?;
+    let weighs_little = || {
+        u128::from(previous.count()) * u128::from(left) < u128::from(room + 1) * u128::from(window)
     };
-    Some(if even.tally().sealed { (1, charge(odd, even)?) } else { (0, charge(even, odd)?) })
+    (previous.count() <= room || weighs_little()).then(|| (side, word, current.plus(cost)))
 }
 
 impl View {

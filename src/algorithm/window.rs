@@ -60,11 +60,13 @@ impl Tally {
     }
 
     /// The same, under the next tag.
+    #[inline]
     pub(crate) fn retagged(self) -> Self {
         Self { tag: (self.tag + 1) % (1 << SEAL_SHIFT), ..self }
     }
 
     /// An empty window in the same word, under the next tag.
+    #[inline]
     pub(crate) fn reopened(self, end: u64, era: u16) -> Self {
         Self { end, era, tag: self.tag, ..Self::default() }.retagged()
     }

@@ -7,15 +7,14 @@
 use super::charge::{Charge, bits};
 use super::compiled::{CompiledBucket, CompiledPolicy};
 use super::in_force::InForce;
+use super::quick::Pass;
 use super::signal::Change;
 use super::verdict::Verdict;
-use crate::algorithm::{Refusal, Swap, closing};
-use crate::bounds::MAX_BUCKET_LIMITS;
+use crate::algorithm::{Receipt, Refusal, Swap, closing};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
-use crate::store::{Batch, Gone, Record, Stop};
+use crate::store::{Gone, Record, Stop};
 use crate::sync::{Backoff, Direct};
-use arrayvec::ArrayVec;
 
 /// How a request is decided. The default is a plain check.
 #[derive(Clone, Copy, Default)]
@@ -51,45 +50,17 @@ impl From<Gone> for Halt {
     }
 }
 
-/// One for each lookup: the key's record, a vacant one for a new key, or else the blank one.
-pub(super) type Records<'a> = ArrayVec<Record<'a>, { MAX_BUCKET_LIMITS + 2 }>;
-
-/// Makes sure that every word that was read is its key's.
-#[inline(always)]
-pub(super) fn confirm(records: &[Record<'_>]) -> Result<(), Halt> {
-    let Some(changed) = records.iter().find(|record| !record.is_unchanged()) else { return Ok(()) };
-    changed.revive()?;
-    Err(Halt::Again)
-}
-
-/// Makes the batch's swaps until one loses a race. Returns a bit for each step from that one on,
-/// since the races for the other words are as good as lost too.
-#[inline(always)]
-pub(super) fn swap_each(batch: &Batch<'_>, direct: Option<Direct>, charge: &mut Charge) -> u64 {
-    let (mut swaps, receipts) = (batch.swaps.iter(), &mut *charge.receipts);
-    while let Some((index, pending)) = swaps.next() {
-        if !pending.commit(direct) {
-            Backoff::default().pause();
-            return swaps.fold(1 << index, |lost, (index, _)| lost | 1 << index);
-        }
-        receipts[*index] = pending.receipt;
-        charge.charged |= 1 << index;
-    }
-    0
-}
-
 /// One try at a request. Each mask has a bit for each of some steps.
 pub(super) struct Attempt<'a, 's> {
     compiled: &'a CompiledPolicy,
     bucket: &'a CompiledBucket,
     mode: Mode,
-    records: &'s mut Records<'a>,
-    batch: &'s mut Batch<'a>,
+    pass: &'s mut Pass<'a>,
     verdict: Verdict,
-    /// Those that admit the request, and take more than one swap.
+    /// Those that admit the request by their full step, and are yet to be charged.
     deferred: u64,
-    /// Those whose new key found no room.
-    roomless: u64,
+    /// Those whose new key found the table full.
+    unstored: u64,
     /// Those whose lockout begins.
     locking: u64,
     /// Those that may have reached an alert.
@@ -102,56 +73,57 @@ impl<'a, 's> Attempt<'a, 's> {
         compiled: &'a CompiledPolicy,
         bucket: &'a CompiledBucket,
         mode: Mode,
-        records: &'s mut Records<'a>,
-        batch: &'s mut Batch<'a>,
+        pass: &'s mut Pass<'a>,
     ) -> Self {
         Self {
             compiled,
             bucket,
             mode,
-            records,
-            batch,
+            pass,
             verdict: Verdict::default(),
             deferred: 0,
-            roomless: 0,
+            unstored: 0,
             locking: 0,
             alerting: 0,
         }
     }
 
-    /// Goes on with the steps that are `left`, before anything is written.
+    /// Goes on where the quick pass stopped: at the steps that it `left`, or else at a lost race.
     #[inline(never)]
-    pub(super) fn decide(&mut self, charge: &mut Charge, left: u64) -> Result<u64, Halt> {
-        let mut decided = self.read(charge, left);
+    pub(super) fn decide(&mut self, charge: &mut Charge) -> Result<u64, Halt> {
+        let left = self.pass.left;
+        let costing = charge.costs.steps_in(self.bucket) & !self.mode.skipped;
+        let mut decided = self.read(charge, costing & left);
         if decided.is_ok() && !self.mode.is_peek {
-            self.deferred |= swap_each(self.batch, Direct::get(), charge);
-            decided = self.write(charge);
+            if left == 0 {
+                Backoff::default().pause();
+            }
+            decided = self.write(charge, costing & !left & !charge.charged);
         }
         decided.map(|()| self.alerting).inspect_err(|_| self.give_up(charge))
     }
 
-    /// Goes on with the steps whose swaps were `lost`.
-    #[cold]
-    pub(super) fn recover(&mut self, charge: &mut Charge, lost: u64) -> Result<u64, Halt> {
-        self.deferred = lost;
-        self.write(charge).map(|()| self.alerting).inspect_err(|_| self.give_up(charge))
-    }
-
     fn read(&mut self, charge: &mut Charge, left: u64) -> Result<(), Halt> {
+        // The plan, and what the quick steps have read, count only if they were the keys' own.
+        if let Some(changed) = self.pass.changed() {
+            changed.revive()?;
+            return Err(Halt::Again);
+        }
         bits(left).try_for_each(|index| self.read_step(charge, index))?;
-        confirm(self.records)?;
         if let Some(denied) = self.verdict.denial() {
             self.lock_out(charge);
             return Err(Halt::Denied(denied));
         }
-        if self.roomless != 0 { self.do_without_room(charge) } else { Ok(()) }
+        if self.unstored != 0 { self.on_table_full(charge) } else { Ok(()) }
     }
 
     fn read_step(&mut self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
-        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.batch.now);
+        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.pass.now);
         let (key, record) = match charge.keys.get(step.lookup).map(|keyed| &keyed.key) {
             None => (&KeyBuf::NOTHING, step.store.blank()),
-            Some(Ok(key)) if self.verdict.denial().is_some() => (key, self.records[step.lookup]),
+            Some(Ok(key)) if self.verdict.denial().is_some() => {
+                (key, self.pass.records[step.lookup])
+            }
             Some(Ok(key)) => (key, self.record_for(index, key)),
             Some(Err(_)) if step.shadow => {
                 charge.shadowed |= 1 << index;
@@ -176,13 +148,11 @@ impl<'a, 's> Attempt<'a, 's> {
         match tested {
             None => charge.shadowed |= u64::from(step.shadow) << index,
             Some(_) if record.is_blank() => {}
-            Some(swap) => {
-                self.alerting |= 1 << index;
-                match swap.and_then(|swap| record.pending(step.first, swap)) {
-                    Some(pending) => self.batch.swaps.push((index, pending)),
-                    None => self.deferred |= 1 << index,
-                }
+            Some(Some(swap)) if record.is_vacant() => {
+                record.fill(step.first, swap);
+                self.charged(charge, index, swap.receipt);
             }
+            Some(_) => self.deferred |= 1 << index,
         }
         Ok(())
     }
@@ -191,19 +161,19 @@ impl<'a, 's> Attempt<'a, 's> {
     fn record_for(&mut self, index: usize, key: &KeyBuf) -> Record<'a> {
         let lookup = self.bucket.steps[index].lookup;
         let (store, timer) = (&*self.bucket.lookups[lookup].store, &self.compiled.shared.timer);
-        if self.records[lookup].is_blank() {
+        if self.pass.records[lookup].is_blank() {
             let was_refused =
-                bits(self.roomless).any(|step| self.bucket.steps[step].lookup == lookup);
+                bits(self.unstored).any(|step| self.bucket.steps[step].lookup == lookup);
             if was_refused || self.mode.is_peek {
-                self.roomless |=
-                    u64::from(was_refused || !store.has_room(self.batch.now, timer)) << index;
-            } else if let Ok(vacant) = store.vacant(key, self.batch.now, timer) {
-                self.records[lookup] = vacant;
+                self.unstored |=
+                    u64::from(was_refused || !store.has_room(self.pass.now, timer)) << index;
+            } else if let Ok(vacant) = store.vacant(key, self.pass.now, timer) {
+                self.pass.records[lookup] = vacant;
             } else {
-                self.roomless |= 1 << index;
+                self.unstored |= 1 << index;
             }
         }
-        self.records[lookup]
+        self.pass.records[lookup]
     }
 
     /// `None` if the step refuses, which the verdict then knows of. Else as `State::test`.
@@ -214,7 +184,7 @@ impl<'a, 's> Attempt<'a, 's> {
         cost: u64,
     ) -> Result<Option<Option<Swap>>, Halt> {
         let (step, now, timer) =
-            (&self.bucket.steps[index], self.batch.now, &self.compiled.shared.timer);
+            (&self.bucket.steps[index], self.pass.now, &self.compiled.shared.timer);
         if !self.mode.is_peek {
             in_force.state.rerate(now)?;
         }
@@ -248,18 +218,18 @@ impl<'a, 's> Attempt<'a, 's> {
         let is_final = !self.mode.is_peek && self.mode.late_by == 0;
         for step in bits(self.locking).filter(|_| is_final).map(|index| &self.bucket.steps[index]) {
             // A key that is not stored yet may not push others past the cap.
-            let fits = !self.records[step.lookup].is_blank()
-                || step.store.has_room(self.batch.now, &self.compiled.shared.timer);
+            let fits = !self.pass.records[step.lookup].is_blank()
+                || step.store.has_room(self.pass.now, &self.compiled.shared.timer);
             if let Some(key) = charge.key_of(step).filter(|_| fits) {
-                self.compiled.lock_out(&step.limit, key, self.batch.now);
+                self.compiled.lock_out(&step.limit, key, self.pass.now);
             }
         }
     }
 
     /// Denies a request whose new key has no room, or passes over that key's limits.
     #[cold]
-    fn do_without_room(&self, charge: &mut Charge) -> Result<(), Halt> {
-        let steps = || bits(self.roomless).map(|index| (index, &self.bucket.steps[index]));
+    fn on_table_full(&self, charge: &mut Charge) -> Result<(), Halt> {
+        let steps = || bits(self.unstored).map(|index| (index, &self.bucket.steps[index]));
         // The last of the room may just have gone to this very key.
         if steps()
             .any(|(_, step)| charge.key_of(step).and_then(|key| step.store.find(key)).is_some())
@@ -276,18 +246,37 @@ impl<'a, 's> Attempt<'a, 's> {
         Ok(())
     }
 
-    /// Charges the deferred steps, and then stores the new keys.
-    fn write(&mut self, charge: &mut Charge) -> Result<(), Halt> {
-        self.alerting |= self.deferred;
+    /// Charges the steps that the quick pass has `admitted` and the deferred ones, and then stores
+    /// the new keys.
+    fn write(&mut self, charge: &mut Charge, admitted: u64) -> Result<(), Halt> {
+        for index in bits(admitted) {
+            if !self.write_quickly(charge, index) {
+                self.deferred |= 1 << index;
+            }
+        }
         bits(self.deferred).try_for_each(|index| self.write_step(charge, index))?;
         self.publish(charge)
     }
 
+    fn write_quickly(&mut self, charge: &mut Charge, index: usize) -> bool {
+        let Some(direct) = Direct::get() else { return false };
+        self.pass.left = 0;
+        let passed = self.pass.run(charge, &self.bucket.steps[index..=index], direct);
+        charge.charged |= passed.charged << index;
+        passed.is_done
+    }
+
+    fn charged(&mut self, charge: &mut Charge, index: usize, receipt: Receipt) {
+        charge.receipts[index] = receipt;
+        charge.charged |= 1 << index;
+        self.alerting |= 1 << index;
+    }
+
     /// Charges a step however many swaps that takes, unless its limit is full by now.
-    fn write_step(&self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
-        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.batch.now);
+    fn write_step(&mut self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
+        let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.pass.now);
         let (key, record) =
-            (charge.key_of(step).unwrap_or(&KeyBuf::NOTHING), self.records[step.lookup]);
+            (charge.key_of(step).unwrap_or(&KeyBuf::NOTHING), self.pass.records[step.lookup]);
         let charged = compiled.in_force(
             &step.limit,
             compiled.account(charge),
@@ -296,9 +285,7 @@ impl<'a, 's> Attempt<'a, 's> {
             |in_force| in_force.state.charge(now, charge.cost_of(step)),
         );
         match charged {
-            Ok(receipt) => {
-                (charge.receipts[index], charge.charged) = (receipt, charge.charged | 1 << index)
-            }
+            Ok(receipt) => self.charged(charge, index, receipt),
             Err(Stop::Refused(_) | Stop::Full) if step.shadow => charge.shadowed |= 1 << index,
             Err(Stop::Full) => return Err(Halt::Denied(Denied::because(Reason::TableFull))),
             Err(_) => {
@@ -312,11 +299,11 @@ impl<'a, 's> Attempt<'a, 's> {
 
     fn publish(&mut self, charge: &mut Charge) -> Result<(), Halt> {
         for ((lookup, keyed), record) in
-            self.bucket.lookups.iter().zip(charge.keys.iter_mut()).zip(self.records.iter_mut())
+            self.bucket.lookups.iter().zip(charge.keys.iter_mut()).zip(self.pass.records.iter_mut())
         {
             if let Some(key) = keyed.key.as_ref().ok().filter(|_| record.is_vacant()) {
                 *record =
-                    lookup.store.publish(key, *record, self.batch.now).map_err(
+                    lookup.store.publish(key, *record, self.pass.now).map_err(
                         |stop| match stop {
                             Stop::Full => Halt::Denied(Denied::because(Reason::TableFull)),
                             _ => Halt::Again,
@@ -333,7 +320,7 @@ impl<'a, 's> Attempt<'a, 's> {
     fn give_up(&self, charge: &mut Charge) {
         let charged = std::mem::take(&mut charge.charged);
         bits(charged).for_each(|index| self.compiled.give_back(charge, index, u64::MAX));
-        for (lookup, &record) in self.bucket.lookups.iter().zip(self.records.iter()) {
+        for (lookup, &record) in self.bucket.lookups.iter().zip(self.pass.records.iter()) {
             if record.is_vacant() {
                 lookup.store.abandon(record);
             }

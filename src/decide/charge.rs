@@ -171,7 +171,7 @@ impl Charge {
 impl CompiledPolicy {
     /// Fills an empty charge with the request's bucket, costs and keys.
     #[inline(always)]
-    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
+    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) -> &CompiledBucket {
         match request.target {
             Target::Bucket(bucket) => {
                 self.open_in(self.bucket_ids.or_fallback(Some(bucket.0)), None, request, charge)
@@ -181,10 +181,16 @@ impl CompiledPolicy {
     }
 
     #[inline(never)]
-    fn open_routed(&self, method: &str, path: &str, request: &Request<'_>, charge: &mut Charge) {
+    fn open_routed(
+        &self,
+        method: &str,
+        path: &str,
+        request: &Request<'_>,
+        charge: &mut Charge,
+    ) -> &CompiledBucket {
         let routed = self.terms().route(method, path);
         charge.is_ambiguous = routed.is_ambiguous;
-        self.open_in(routed.bucket, Some(&routed), request, charge);
+        self.open_in(routed.bucket, Some(&routed), request, charge)
     }
 
     #[inline(always)]
@@ -194,7 +200,7 @@ impl CompiledPolicy {
         routed: Option<&Routed<'_>>,
         request: &Request<'_>,
         charge: &mut Charge,
-    ) {
+    ) -> &CompiledBucket {
         let bucket = &self.buckets[index];
         charge.begin(bucket);
         (charge.bucket, charge.named_plan, charge.anchor) =
@@ -206,11 +212,12 @@ impl CompiledPolicy {
         for lookup in &bucket.lookups {
             charge.add_key(request, routed, lookup);
         }
+        bucket
     }
 
     /// `open`, for a limiter's request.
     #[inline(always)]
-    pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
+    pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) -> &CompiledBucket {
         let bucket = &self.buckets[0];
         charge.begin(bucket);
         charge.costs.requests = cost;
@@ -222,6 +229,7 @@ impl CompiledPolicy {
                 }
             }
         }
+        bucket
     }
 
     /// The plan that a charge was last decided on, and its customer's anchor now.
@@ -285,8 +293,8 @@ impl Charge {
     #[inline(always)]
     fn has_allocated(&self) -> bool {
         self.costs.others.has_allocated()
-            | self.keys.has_allocated()
-            | self.receipts.has_allocated()
+            || self.keys.has_allocated()
+            || self.receipts.has_allocated()
     }
 
     /// Readies an empty charge for a request to `bucket`.
@@ -308,7 +316,7 @@ impl Charge {
     /// Lets go of all that it has allocated. After this it needs no drop.
     #[inline]
     pub(super) fn release(&mut self) {
-        if self.has_allocated() | self.top_ups.is_some() {
+        if self.has_allocated() || self.top_ups.is_some() {
             self.leave_spare();
         }
     }

@@ -1,16 +1,15 @@
 //! Deciding a request: find its records, read the clock, work out every new word, then swap each.
 //!
-//! Every limit is read before any is written, so a denial charges nothing. What the quick steps
-//! leave, or a lost race, goes on in `attempt.rs`.
+//! The steps are in `quick.rs`. What they leave, or a lost race, goes on in `attempt.rs`.
 
-use super::attempt::{Attempt, Halt, Mode, Records, confirm, swap_each};
+use super::attempt::{Attempt, Halt, Mode};
 use super::charge::{Charge, Keyed};
-use super::compiled::{CompiledPolicy, Lookup};
-use crate::algorithm::Receipt;
+use super::compiled::{CompiledBucket, CompiledPolicy, Lookup};
+use super::quick::{Pass, Passed, Records};
+use crate::algorithm::{Now, Receipt};
 use crate::denied::{Denied, Reason};
-use crate::store::{Batch, Record};
+use crate::store::Record;
 use crate::sync::Direct;
-use arrayvec::ArrayVec;
 
 impl CompiledPolicy {
     /// Decides an open charge, records on it what was charged, and counts an admission. Returns a
@@ -21,10 +20,14 @@ impl CompiledPolicy {
 
     /// `check` in the default mode, with its first attempt compiled into the caller.
     #[inline(always)]
-    pub(super) fn check_plainly(&self, charge: &mut Charge) -> Result<u64, Denied> {
-        match self.attempt(charge, Mode::default()) {
+    pub(super) fn check_plainly(
+        &self,
+        bucket: &CompiledBucket,
+        charge: &mut Charge,
+    ) -> Result<u64, Denied> {
+        match self.attempt(bucket, charge, Mode::default()) {
             Ok(alerting) => {
-                self.count_admitted(charge);
+                self.count_admitted_to(bucket, charge);
                 Ok(alerting)
             }
             Err(Halt::Denied(denied)) => Err(denied),
@@ -40,7 +43,7 @@ impl CompiledPolicy {
     /// `check`, without counting.
     pub(crate) fn decide(&self, charge: &mut Charge, mut mode: Mode) -> Result<u64, Denied> {
         loop {
-            match self.attempt(charge, mode) {
+            match self.attempt(&self.buckets[charge.bucket], charge, mode) {
                 Ok(alerting) => return Ok(alerting),
                 Err(Halt::Denied(denied)) if mode.late_by == 0 => return Err(denied),
                 Err(_) => mode.late_by = 0,
@@ -49,83 +52,76 @@ impl CompiledPolicy {
     }
 
     #[inline(always)]
-    fn attempt(&self, charge: &mut Charge, mode: Mode) -> Result<u64, Halt> {
+    fn attempt(
+        &self,
+        bucket: &CompiledBucket,
+        charge: &mut Charge,
+        mode: Mode,
+    ) -> Result<u64, Halt> {
         if charge.is_ambiguous {
             return Err(Halt::Denied(Denied::because(Reason::AmbiguousPath)));
         }
-        let bucket = &self.buckets[charge.bucket];
 
         // Find a record for each subject.
-        let mut records = Records::new();
+        let (records, now) = (Records::new(), Now::default());
+        let mut pass = Pass { records, now, left: 0, is_peek: mode.is_peek };
         for (lookup, keyed) in bucket.lookups.iter().zip(charge.keys.iter_mut()) {
-            look_up(lookup, keyed, &mut records);
+            look_up(lookup, keyed, &mut pass);
+        }
+        if pass.left != 0 {
+            pass.left &= charge.costs.steps_in(bucket);
         }
 
         // Read the clock, after the look-ups so that it is no older than any record's reclaiming.
-        let now = self.shared.timer.now().earlier_by(mode.late_by);
+        pass.now = self.shared.timer.now().earlier_by(mode.late_by);
         let plan = match (charge.named_plan, bucket.assignment) {
-            (None, Some((lookup, word))) => self.plan_in(records[lookup].load(word)?, now.wall),
+            (None, Some((lookup, first))) => {
+                let word = pass.records[lookup].words(first).map_or(0, |[word]| word.load());
+                self.plan_in(word, pass.now.wall)
+            }
             (named, _) => named.unwrap_or(0),
         };
-        (charge.at, charge.plan, charge.shadowed) = (now.elapsed, plan, 0);
+        (charge.at, charge.plan, charge.shadowed) = (pass.now.elapsed, plan, 0);
 
-        // Work out each new word. `left` gets a bit for each step that is not the quick case.
-        let (mut batch, mut left) = (Batch { now, swaps: ArrayVec::new() }, 0);
-        let direct = Direct::get().filter(|_| mode.skipped | mode.oversized == 0);
-        for step in &bucket.steps {
-            let (cost, on_plan) = (charge.cost_of(step), &step.rules[plan]);
-            let is_done = cost == 0
-                || direct.is_some_and(|direct| match records.get(step.lookup) {
-                    Some(record) => on_plan.try_charge(
-                        direct,
-                        record,
-                        &step.store.rings,
-                        cost,
-                        step.index,
-                        &mut batch,
-                    ),
-                    None => cost <= on_plan.cap,
-                });
-            if !is_done {
-                left |= 1 << step.index;
-            }
-        }
-
-        // Swap each.
+        // Work out each new word, and then swap each.
         charge.receipts.fill(bucket.steps.len(), Receipt::default());
-        if left == 0 && !mode.is_peek {
-            confirm(&records)?;
-            match swap_each(&batch, direct, charge) {
-                0 => Ok(0),
-                lost => {
-                    Attempt::new(self, bucket, mode, &mut records, &mut batch).recover(charge, lost)
+        match Direct::get().filter(|_| mode.skipped | mode.oversized == 0) {
+            Some(direct) => {
+                let Passed { is_done, charged } = pass.run(charge, &bucket.steps, direct);
+                charge.charged = charged;
+                if is_done {
+                    return Ok(0);
                 }
             }
-        } else {
-            Attempt::new(self, bucket, mode, &mut records, &mut batch)
-                .decide(charge, left & !mode.skipped)
+            None => pass.left = u64::MAX,
         }
+        Attempt::new(self, bucket, mode, &mut pass).decide(charge)
     }
 }
 
 // Apart, it has the registers to itself.
 #[inline(never)]
-fn look_up<'a>(lookup: &'a Lookup, keyed: &mut Keyed, records: &mut Records<'a>) {
-    let Some(record) = keyed.key.as_ref().ok().and_then(|key| lookup.store.try_find(key)) else {
-        return look_further(lookup, keyed, records);
+fn look_up<'a>(lookup: &'a Lookup, keyed: &mut Keyed, pass: &mut Pass<'a>) {
+    let found = keyed.key.as_ref().ok().and_then(|key| lookup.store.try_find(key));
+    let Some(record) = found.filter(|record| record.is_ordinary()) else {
+        return look_further(lookup, keyed, pass);
     };
     record.prefetch(lookup.last_word);
-    add(lookup, keyed, record, records);
+    add(lookup, keyed, record, pass);
 }
 
 #[inline(never)]
-fn look_further<'a>(lookup: &'a Lookup, keyed: &mut Keyed, records: &mut Records<'a>) {
-    let record = keyed.key.as_ref().ok().and_then(|key| lookup.store.find(key));
-    add(lookup, keyed, record.unwrap_or_else(|| lookup.store.blank()), records);
+fn look_further<'a>(lookup: &'a Lookup, keyed: &mut Keyed, pass: &mut Pass<'a>) {
+    let found = keyed.key.as_ref().ok().and_then(|key| lookup.store.find(key));
+    let record = found.unwrap_or_else(|| lookup.store.blank());
+    if !record.is_ordinary() {
+        pass.left |= lookup.steps;
+    }
+    add(lookup, keyed, record, pass);
 }
 
 #[inline(always)]
-fn add<'a>(lookup: &Lookup, keyed: &mut Keyed, record: Record<'a>, records: &mut Records<'a>) {
+fn add<'a>(lookup: &Lookup, keyed: &mut Keyed, record: Record<'a>, pass: &mut Pass<'a>) {
     keyed.record = lookup.store.id_of(record);
-    records.push(record);
+    pass.records.push(record);
 }

@@ -7,15 +7,16 @@ use super::compiled::{
 use super::counters::Registry;
 use super::in_force::rule_of;
 use super::options::Options;
+use super::quick::quick_step_for;
 use super::signal::Signal;
-use crate::algorithm::Rule;
 use crate::algorithm::window::{MAX_PLAIN_COUNT, Schedule};
+use crate::algorithm::{PlanRule, Rule};
 use crate::bounds::UNLIMITED;
 use crate::error::Error;
 use crate::limit::{Anchor, Counting, Kind};
 use crate::name::Name;
 use crate::policy::{Allowance, BucketSpec, Policy, Shape, Spec};
-use crate::store::{Format, MAX_WORDS, PlanRule, Store};
+use crate::store::{Format, MAX_WORDS, Store};
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -95,11 +96,10 @@ impl CompiledPolicy {
                     let intervals = spec.allowances.iter().map(|allowance| allowance.every);
                     location.column().set_longest_interval(intervals.fold(0, u64::max));
                 }
-                let first = location.as_ref().map_or(0, |location| location.column().first);
                 let rules = spec
                     .allowances
                     .iter()
-                    .map(|&allowance| plan_rule(spec, allowance, first, &shared.options));
+                    .map(|&allowance| plan_rule(spec, allowance, &shared.options));
                 Arc::new(CompiledLimit { index, rules: rules.collect(), location })
             });
         let mut compiled = Self {
@@ -137,6 +137,7 @@ impl CompiledPolicy {
                             store: Arc::clone(store),
                             subject,
                             plain_subject: subject.filter(|_| !store.conceals()).map(Name::id),
+                            steps: 0,
                             last_word: 0,
                             parts: parts.into(),
                         });
@@ -163,6 +164,7 @@ impl CompiledPolicy {
                         limit: Arc::clone(limit),
                         name: spec.name,
                         shadow: spec.shadow,
+                        quick: quick_step_for(&limit.rules[0].rule),
                     }
                 },
             );
@@ -178,7 +180,8 @@ impl CompiledPolicy {
         for (step, location) in
             steps.iter().filter_map(|step| Some((step, step.limit.location.as_ref()?)))
         {
-            let last_word = &mut lookups[step.lookup].last_word;
+            let Lookup { steps, last_word, .. } = &mut lookups[step.lookup];
+            *steps |= 1 << step.index;
             *last_word = (step.first + location.column().format.words() - 1).max(*last_word);
         }
         CompiledBucket {
@@ -203,7 +206,7 @@ fn is_billed(spec: &Spec) -> bool {
     spec.anchor == Some(Anchor::Billing)
 }
 
-fn plan_rule(spec: &Spec, allowance: Allowance, first: usize, options: &Options) -> PlanRule {
+fn plan_rule(spec: &Spec, allowance: Allowance, options: &Options) -> PlanRule {
     // One server's part, rounded up so that it admits something.
     let part =
         |amount: u64| if amount == UNLIMITED { amount } else { amount.div_ceil(options.sharers) };
@@ -223,7 +226,7 @@ fn plan_rule(spec: &Spec, allowance: Allowance, first: usize, options: &Options)
         | (_, None) => rule.max(),
         (_, Some(alerts)) => alerts.most_without_any(rule.max()),
     };
-    PlanRule::new(rule, cap.min(MAX_PLAIN_COUNT), first)
+    PlanRule { rule, cap: cap.min(MAX_PLAIN_COUNT) }
 }
 
 /// A limit's column, and then that of its lockouts.

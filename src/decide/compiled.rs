@@ -4,12 +4,14 @@
 
 use super::counters::{Counters, Registry};
 use super::options::Options;
+use super::quick::Quick;
 use super::signal::Signal;
+use crate::algorithm::PlanRule;
 use crate::clock::Timer;
 use crate::key::KeyBuf;
 use crate::name::{Name, NameId};
 use crate::policy::{Policy, Spec, Terms};
-use crate::store::{Column, PlanRule, Store};
+use crate::store::{Column, Store};
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
@@ -84,6 +86,8 @@ pub(crate) struct Lookup {
     pub(crate) subject: Option<Name>,
     /// The same, unless the store conceals its keys.
     pub(super) plain_subject: Option<NameId>,
+    /// A bit for each step whose words are in this record.
+    pub(super) steps: u64,
     /// The last of the record's words that the steps read.
     pub(super) last_word: usize,
     /// The subjects that it combines, if it is a combination.
@@ -105,6 +109,7 @@ pub(crate) struct Step {
     pub(crate) limit: Arc<CompiledLimit>,
     pub(crate) name: Name,
     pub(crate) shadow: bool,
+    pub(super) quick: Quick,
 }
 
 /// The places of names in a list, for handles: a hash table that is at most half full. A free slot
@@ -122,7 +127,6 @@ impl ById {
     }
 
     /// The slot of `id`, or else a free one.
-    #[inline(always)]
     fn slot(&self, id: u32) -> usize {
         let (mut slot, mask) = (id as usize, self.0.len() - 1);
         while self.0[slot & mask].0 != id && self.0[slot & mask].0 != 0 {
@@ -131,15 +135,27 @@ impl ById {
         slot & mask
     }
 
+    #[inline(always)]
+    fn entry(&self, id: u32) -> (u32, u32) {
+        #[cold]
+        fn further(table: &ById, id: u32) -> (u32, u32) {
+            table.0[table.slot(id)]
+        }
+        match self.0.get(id as usize & self.0.len().wrapping_sub(1)) {
+            Some(&(found, place)) if found == id => (found, place),
+            _ => further(self, id),
+        }
+    }
+
     #[inline]
     pub(super) fn get(&self, id: NameId) -> Option<usize> {
-        let (found, place) = self.0[self.slot(id.bits())];
+        let (found, place) = self.entry(id.bits());
         (found != 0).then_some(place as usize)
     }
 
     #[inline(always)]
     pub(super) fn or_fallback(&self, id: Option<NameId>) -> usize {
-        self.0[self.slot(id.map_or(0, NameId::bits))].1 as usize
+        self.entry(id.map_or(0, NameId::bits)).1 as usize
     }
 }
 

@@ -1,7 +1,7 @@
 //! An admitted request.
 
 use super::charge::{Charge, ShortCharge, bits};
-use super::compiled::CompiledPolicy;
+use super::compiled::{CompiledBucket, CompiledPolicy};
 use super::refund::Settlement;
 use super::request::Unit;
 use crate::denied::Denied;
@@ -81,7 +81,7 @@ impl<'a> Grant<'a> {
     #[inline(always)]
     pub(crate) fn check(
         policy: impl FnOnce() -> PolicyRef<'a>,
-        open: impl FnOnce(&CompiledPolicy, &mut Charge),
+        open: impl for<'c> FnOnce(&'c CompiledPolicy, &mut Charge) -> &'c CompiledBucket,
     ) -> Result<Self, Denied> {
         in_place(
             #[inline(always)]
@@ -93,14 +93,14 @@ impl<'a> Grant<'a> {
     fn check_in<'s>(
         slot: &'s mut MaybeUninit<Result<Self, Denied>>,
         policy: impl FnOnce() -> PolicyRef<'a>,
-        open: impl FnOnce(&CompiledPolicy, &mut Charge),
+        open: impl for<'c> FnOnce(&'c CompiledPolicy, &mut Charge) -> &'c CompiledBucket,
     ) -> &'s mut Result<Self, Denied> {
         let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
         let Ok(Self(Form::Full(full))) = answer else { unreachable!("it was just written") };
         let (policy, charge) = &mut **full;
         let compiled = &**policy.get();
-        open(compiled, charge);
-        match compiled.check_plainly(charge) {
+        let bucket = open(compiled, charge);
+        match compiled.check_plainly(bucket, charge) {
             Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {}
             // Nothing would drop the slot if an alert panicked.
             Ok(alerting) => {
@@ -124,10 +124,10 @@ impl<'a> Grant<'a> {
 
     #[cfg(any(feature = "tower", feature = "actix"))]
     #[inline]
-    pub(crate) fn decide(&mut self, request: &super::Request<'_>) -> Result<(), Denied> {
+    pub(crate) fn decide(&mut self, request: &super::request::Request<'_>) -> Result<(), Denied> {
         let (compiled, charge) = self.parts();
-        compiled.open(request, charge);
-        let checked = compiled.check_plainly(charge);
+        let bucket = compiled.open(request, charge);
+        let checked = compiled.check_plainly(bucket, charge);
         let alerting = checked.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
         compiled.send_alerts(charge, alerting);
         Ok(())

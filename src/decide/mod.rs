@@ -1,8 +1,8 @@
 //! The one way that a request is decided, behind both `Limiter` and `Engine`.
 //!
 //! `compile` turns each bucket of a policy into a list of steps. `charge` resolves a request against
-//! one, `check` runs its steps, and `refund` ends the grant. `short_cut` is the same check,
-//! unrolled for a limiter's known keys.
+//! one, `check` finds its records, `quick` runs its steps, `attempt` does what they leave, and
+//! `refund` ends the grant. `short_cut` is the same check, unrolled for a limiter's plain limits.
 
 mod admin;
 mod alert;
@@ -16,6 +16,7 @@ mod grant;
 mod in_force;
 mod notify;
 mod options;
+mod quick;
 mod refund;
 mod request;
 mod short_cut;

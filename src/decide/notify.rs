@@ -2,7 +2,7 @@
 
 use super::alert::Alert;
 use super::charge::{Charge, bits};
-use super::compiled::{CompiledLimit, CompiledPolicy, Step};
+use super::compiled::{CompiledBucket, CompiledLimit, CompiledPolicy, Step};
 use super::in_force::Account;
 use crate::algorithm::Now;
 use crate::denied::Denied;
@@ -13,7 +13,12 @@ use crate::status::{Gauge, Status};
 impl CompiledPolicy {
     #[inline]
     pub(crate) fn count_admitted(&self, charge: &Charge) {
-        if let Some(counters) = &self.buckets[charge.bucket].counters {
+        self.count_admitted_to(&self.buckets[charge.bucket], charge);
+    }
+
+    #[inline]
+    pub(super) fn count_admitted_to(&self, bucket: &CompiledBucket, charge: &Charge) {
+        if let Some(counters) = &bucket.counters {
             counters.admitted();
         }
         if charge.shadowed != 0 {

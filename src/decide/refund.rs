@@ -1,13 +1,14 @@
 //! Ending a grant: refunds, returned permits and settlements.
 
 use super::charge::{Charge, Keyed, Part, bits};
-use super::compiled::{CompiledBucket, CompiledPolicy, Step};
+use super::compiled::{CompiledPolicy, Step};
 use super::request::Unit;
 use crate::algorithm::count::Count;
 use crate::error::Error;
 use crate::name::NameId;
 use crate::policy::{Shape, Spec};
 use crate::store::State;
+use crate::sync::Direct;
 use smallvec::SmallVec;
 use std::time::Duration;
 
@@ -74,25 +75,27 @@ impl CompiledPolicy {
 
     #[inline]
     pub(super) fn return_permits(&self, charge: &Charge) {
-        let bucket = &self.buckets[charge.bucket];
-        for index in bits(charge.charged & bucket.permits) {
-            self.return_permit(charge, bucket, index);
+        for index in bits(charge.charged & charge.permits) {
+            if self.try_return_permit(charge, index).is_none() {
+                self.give_back(charge, index, 1);
+            }
         }
     }
 
-    /// `give_back` for the one kind that every grant refunds, in a third of the instructions.
+    /// The common case of `give_back` for the one kind that every grant refunds, in a third of the
+    /// instructions.
     #[inline(never)]
-    fn return_permit(&self, charge: &Charge, bucket: &CompiledBucket, index: usize) {
-        if charge.top_ups.is_some() {
-            return self.give_back(charge, index, 1);
-        }
-        let (step, receipt) = (&bucket.steps[index], charge.receipts[index]);
-        let Keyed { key, record } = &charge.keys[step.lookup];
-        if let (Ok(key), Some(record)) = (key, step.store.record(*record)) {
-            // A record that is gone was reset since.
-            _ = record.update(step.first, |word| Count::of(word).refund(receipt, 1));
-            self.shared.signal.refunded(step.name.id(), key);
-        }
+    fn try_return_permit(&self, charge: &Charge, index: usize) -> Option<()> {
+        let step = self.buckets.get(charge.bucket)?.steps.get(index)?;
+        let direct = Direct::get().filter(|_| charge.top_ups.is_none())?;
+        let Keyed { key, record } = charge.keys.get(step.lookup)?;
+        let record = step.store.record(*record)?;
+        let [word] = record.words(step.first)?;
+        let old = direct.load(word);
+        let new = Count::of(old).refund(*charge.receipts.get(index)?, 1);
+        (record.is_unchanged() && direct.swap(word, old, new)).then_some(())?;
+        key.iter().for_each(|key| self.shared.signal.refunded(step.name.id(), key));
+        Some(())
     }
 
     /// Refunds the limits that `is_refunded` picks. The permits stay out.

@@ -1,6 +1,6 @@
 //! What a caller asks of an engine.
 
-use super::compiled::CompiledPolicy;
+use super::compiled::{CompiledBucket, CompiledPolicy};
 use crate::clock::unix_seconds;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
@@ -143,6 +143,12 @@ impl Costs {
             return self.requests;
         }
         self.others.iter().find(|&&(given, _)| given == unit).map_or(0, |&(_, cost)| cost)
+    }
+
+    /// A bit for each of the bucket's steps that has a cost.
+    #[inline(never)]
+    pub(super) fn steps_in(&self, bucket: &CompiledBucket) -> u64 {
+        bucket.steps.iter().rfold(0, |steps, step| steps << 1 | u64::from(self.of(step.unit) > 0))
     }
 
     pub(crate) fn set(&mut self, unit: NameId, cost: u64) {

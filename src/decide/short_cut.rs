@@ -1,18 +1,18 @@
-//! The one short cut: `check`, unrolled for a limiter's known key and a few plain limits.
+//! The one short cut: `check`, unrolled for a limiter with a few plain limits.
 //!
-//! It runs the same quick steps, with no list to fill and no call. Whatever they leave, it leaves
+//! It runs the same steps, with no list to fill and for a known key no call. Whatever they leave, it leaves
 //! to `check`. Without it a plain rate takes over twice as long.
 
 use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
 use super::counters::Counters;
 use super::grant::Grant;
-use crate::algorithm::{Receipt, Refusal, Rule};
+use crate::algorithm::{PlanRule, Receipt, Refusal, Rule};
 use crate::denied::Denied;
 use crate::events;
 use crate::key::{KeyBuf, Width};
 use crate::name::Name;
-use crate::store::{PlanRule, Store};
+use crate::store::{State, Store};
 use crate::sync::{Backoff, Direct};
 use arrayvec::ArrayVec;
 use std::sync::Arc;
@@ -77,7 +77,10 @@ impl ShortCut {
         // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
         // whose quick steps take only words that are in use.
         let early = if key.width() == Width::Wide { Some(self.shared.timer.now()) } else { None };
-        let record = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) }?;
+        let found = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) };
+        let Some(record) = found else {
+            return if GUESSES { None } else { self.insert(compiled, &key.apart(), cost).map(Ok) };
+        };
         let words = record.ordinary_words().filter(|_| cost > 0)?.first_chunk::<N>()?;
         // With no key, this word is the one that the last check swapped.
         let is_halved = RATE && key.width() == Width::Nothing;
@@ -90,11 +93,11 @@ impl ShortCut {
 
         let (mut old, mut new) = ([0; N], [0; N]);
         for index in 0..N {
-            let PlanRule { rule, cap, .. } = &self.rules[index];
+            let PlanRule { rule, cap } = &self.rules[index];
             let word = if index == 0 { first } else { self.direct.load(&words[index]) };
             // It tells the compiler which kinds there are.
             if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
-            let Some(swap) = rule.try_charge(word, || None, *cap, now, cost) else {
+            let Some(swap) = rule.try_charge(&[word], *cap, now, cost) else {
                 let (1, Rule::Gcra(gcra), Some(name)) = (N, rule, self.denies_as) else {
                     return None;
                 };
@@ -125,9 +128,43 @@ impl ShortCut {
                 return None;
             }
         }
+        self.count();
+        Some(Ok(charged(N)))
+    }
+
+    /// Stores a new key, already charged. It takes half the time of the general check.
+    #[inline(never)]
+    fn insert<'a>(
+        &self,
+        compiled: &'a Arc<CompiledPolicy>,
+        key: &KeyBuf,
+        cost: u64,
+    ) -> Option<ShortCharge<'a>> {
+        let (store, timer, rules) = (&*self.store, &self.shared.timer, &self.rules[..self.len]);
+        let fits = rules.iter().all(|on_plan| (1..=on_plan.cap).contains(&cost));
+        (fits && !store.is_in_exception_tables(key)).then_some(())?;
+        let now = timer.now();
+        let vacant = store.vacant(key, now, timer).ok()?;
+        let mut receipts = ArrayVec::new();
+        let charged = rules.iter().enumerate().try_for_each(|(first, PlanRule { rule, .. })| {
+            let swap =
+                State::new(rule, store, vacant, first, None, timer).test(now, cost).ok()??;
+            vacant.fill(first, swap);
+            receipts.try_push(swap.receipt).ok()
+        });
+        let Some(record) = charged.and_then(|()| store.publish(key, vacant, now).ok()) else {
+            store.abandon(vacant);
+            return None;
+        };
+        self.count();
+        let (record, at) = (store.id_of(record), now.elapsed);
+        Some(ShortCharge { compiled, key: *key, record, cost, at, receipts })
+    }
+
+    #[inline(always)]
+    fn count(&self) {
         if let Some(counters) = &self.counters {
             counters.admitted();
         }
-        Some(Ok(charged(N)))
     }
 }

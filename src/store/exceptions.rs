@@ -61,7 +61,7 @@ impl Store {
     }
 
     #[inline]
-    pub(super) fn is_in_exception_tables(&self, key: &KeyBuf) -> bool {
+    pub(crate) fn is_in_exception_tables(&self, key: &KeyBuf) -> bool {
         self.exceptions.iter().filter_map(OnceLock::get).any(|table| table.find(key).is_some())
     }
 

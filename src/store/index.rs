@@ -74,13 +74,20 @@ impl Index {
     /// The shard that held `hash` a moment ago.
     #[inline(always)]
     pub(super) fn shard(&self, hash: Hash) -> Option<&Shard> {
-        let directory = self.directory()?;
+        Some(self.shard_of(|| hash)?.0)
+    }
+
+    /// The same, and the hash. Worked out before the directory is read, that would take all the
+    /// registers.
+    #[inline(always)]
+    pub(super) fn shard_of(&self, hash: impl FnOnce() -> Hash) -> Option<(&Shard, Hash)> {
+        let (directory, hash) = (self.directory()?, hash());
         // Acquire: pairs with the Release in `publish`, which publishes the shard's entries.
         let shard = directory[hash.0 as usize & (directory.len() - 1)].load(Acquire);
         // SAFETY: every entry points to a shard that `new_shard` wrote, and the arena keeps it.
         unsafe {
             std::hint::assert_unchecked(!shard.is_null());
-            Some(&*shard)
+            Some((&*shard, hash))
         }
     }
 

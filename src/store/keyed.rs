@@ -3,6 +3,7 @@
 use super::arena::Place;
 use super::column::{Column, Format};
 use super::hash::Hasher;
+use super::log::Log;
 use super::record::{Header, Record};
 use super::ring::Rings;
 use super::stop::Full;
@@ -159,6 +160,12 @@ impl Store {
         if self.conceals { key.concealed() } else { key }
     }
 
+    /// The sliding log whose word is at `first`.
+    #[inline(always)]
+    pub(crate) fn log<'a>(&'a self, record: Record<'a>, first: usize, window: u64) -> Log<'a> {
+        Log { record: record.starting_at(first), rings: &self.rings, window }
+    }
+
     /// An empty record to read from.
     #[inline]
     pub(crate) fn blank(&self) -> Record<'_> {
@@ -226,7 +233,8 @@ impl Store {
     /// The record of a key that was stored here. If that has been reclaimed since, its loads say so.
     #[inline(always)]
     pub(crate) fn record(&self, RecordId { found, place, store }: RecordId) -> Option<Record<'_>> {
-        (store == self.serial && found.is_live()).then(|| match Width::of(found.form()) {
+        (store == self.serial && found.is_live()).then_some(())?;
+        Some(match Width::of(found.form()) {
             Width::Narrow => self.narrow.record(place, found),
             Width::Wide => self.wide.record(place, found),
             Width::Nothing => self.keyless.record(),

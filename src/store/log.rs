@@ -59,7 +59,7 @@ impl Handle {
 
 /// One key's log under one limit.
 #[derive(Clone, Copy)]
-pub(super) struct Log<'a> {
+pub(crate) struct Log<'a> {
     pub(super) record: Record<'a>,
     pub(super) rings: &'a Rings,
     pub(super) window: u64,
@@ -175,7 +175,7 @@ impl<'a> Log<'a> {
     /// The quick step: `cost` fits under `cap` even if nothing more has expired. An unlimited log,
     /// whose cap is above any other's, keeps no entries.
     #[inline(always)]
-    pub(super) fn try_append(self, cap: u64, now: u64, cost: u64) -> Option<Pending<'a>> {
+    pub(crate) fn try_append(self, cap: u64, now: u64, cost: u64) -> Option<Pending<'a>> {
         let look = self.look().ok()?;
         (cap <= MAX_LOG && look.extent.sum <= cap.checked_sub(cost)?).then_some(())?;
         self.append(&look, now, cost)

@@ -13,7 +13,6 @@ mod index;
 mod insert;
 mod keyed;
 mod log;
-mod quick;
 mod record;
 #[allow(unsafe_code)]
 mod ring;
@@ -28,8 +27,7 @@ mod table;
 pub(crate) use column::{Column, Format};
 pub(crate) use exceptions::Exceptions;
 pub(crate) use keyed::{Cursor, MAX_WORDS, RecordId, Store};
-pub(crate) use quick::{Batch, PlanRule};
-pub(crate) use record::Record;
+pub(crate) use record::{Pending, Record};
 #[cfg(feature = "snapshot")]
 pub(crate) use saved::{Restoring, Saved, SavedWindow};
 pub(crate) use state::State;

@@ -101,7 +101,7 @@ impl<'a> Record<'a> {
 
     /// Whether it is a stored key's, and that key follows its plan.
     #[inline(always)]
-    pub(super) fn is_ordinary(self) -> bool {
+    pub(crate) fn is_ordinary(self) -> bool {
         self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
     }
 
@@ -132,6 +132,14 @@ impl<'a> Record<'a> {
         // Acquire: pairs with the Release in `Table::publish`. A word that a reclaimer has bumped,
         // or a new key emptied, was written after the header changed.
         Header(self.header.load(Acquire)).is_same(self.found)
+    }
+
+    /// What is loaded from them is the key's only if the record `is_unchanged` afterwards.
+    #[inline(always)]
+    pub(crate) fn words<const N: usize>(self, first: usize) -> Option<&'a [Word; N]> {
+        // So that the sum cannot overflow, which would take another comparison.
+        let first = usize::from(first as u8);
+        self.words.get(first..first + N)?.try_into().ok()
     }
 
     #[inline]
@@ -213,11 +221,10 @@ impl<'a> Record<'a> {
         self.try_update(index, |word| Ok((step(word), ())))
     }
 
-    /// A charge of the limit whose words begin at `first`, ready to commit.
-    #[inline(always)]
-    pub(crate) fn pending(self, first: usize, swap: Swap) -> Option<Pending<'a>> {
-        let Swap { side, old, new, is_low, receipt } = swap;
-        Some(Pending { word: self.words.get(first + side)?, old, new, is_low, receipt })
+    /// Charges the limit whose words begin at `first`, in a record that `is_vacant`. No thread can
+    /// come between.
+    pub(crate) fn fill(self, first: usize, swap: Swap) {
+        self.words[first + swap.side].store(swap.new);
     }
 }
 
@@ -231,7 +238,12 @@ pub(crate) struct Pending<'a> {
     pub(crate) receipt: Receipt,
 }
 
-impl Pending<'_> {
+impl<'a> Pending<'a> {
+    #[inline(always)]
+    pub(crate) fn of(word: &'a Word, Swap { old, new, is_low, receipt, .. }: Swap) -> Self {
+        Self { word, old, new, is_low, receipt }
+    }
+
     /// Says no if another thread came between.
     #[inline(always)]
     pub(crate) fn commit(&self, direct: Option<Direct>) -> bool {

@@ -55,7 +55,7 @@ impl<'a> State<'a> {
     }
 
     fn log(&self, window: u64) -> Log<'a> {
-        Log { record: self.record, rings: &self.store.rings, window }
+        self.store.log(self.record, 0, window)
     }
 
     fn window(&self, schedule: &Schedule, word: u128, now: Now) -> Open {

@@ -109,9 +109,8 @@ impl<const KEY: usize> Table<KEY> {
         // Acquire: pairs with the Release in `publish`, which publishes the key and the words.
         let found = accept(Header(head.header.load(Acquire)));
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
-        let differences =
-            |bits, index: usize| bits | head.key[index].load(Acquire) ^ key.words()[index];
-        (found.is_live_with(key.form()) && (0..KEY).fold(0, differences) == 0).then_some(Record {
+        let is_same = |index: usize| head.key[index].load(Acquire) == key.words()[index];
+        (found.is_live_with(key.form()) && (0..KEY).all(is_same)).then_some(Record {
             header: &head.header,
             found,
             words,
@@ -122,14 +121,20 @@ impl<const KEY: usize> Table<KEY> {
     /// Looks only where the record nearly always is, so a miss may be wrong.
     #[inline(always)]
     pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        let hash = self.hash(key);
-        self.matching(self.index.shard(hash)?.guess(hash)?, key, |header| header)
+        let (shard, hash) = self.index.shard_of(
+            #[inline(always)]
+            || self.hash(key),
+        )?;
+        self.matching(shard.guess(hash)?, key, |header| header)
     }
 
     #[inline(always)]
     pub(super) fn search(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        let hash = self.hash(key);
-        self.index.shard(hash)?.search(
+        let (shard, hash) = self.index.shard_of(
+            #[inline(always)]
+            || self.hash(key),
+        )?;
+        shard.search(
             hash,
             #[inline(always)]
             |entry| self.matching(entry.place, key, |header| header),

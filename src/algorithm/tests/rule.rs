@@ -95,7 +95,7 @@ proptest! {
                 let max = match odd { 4 => 0, 5 => UNLIMITED, 6 => 3, _ if kind > 4 => 40, _ => 12 };
                 let rule = &rules(max)[kind];
                 let full = charge(rule, words, now, cost);
-                if let Some(swap) = rule.try_charge(words[0], || Some(words[1]), max.min(window::MAX_PLAIN_COUNT), now, cost) {
+                if let Some(swap) = rule.try_charge(&words, max.min(window::MAX_PLAIN_COUNT), now, cost) {
                     prop_assert_eq!(swap.old, words[swap.side]);
                     prop_assert!(!swap.is_low || swap.old >> 64 == swap.new >> 64);
                     let mut after = words;
@@ -120,7 +120,7 @@ fn a_quick_step_stays_within_its_cap() {
         // The boost has lapsed.
         let now = stepped(1_050, 1_050);
         let words = (0..3).fold([0; 2], |words, _| charge(rule, words, now, 1).unwrap().0);
-        let admits = |cap| rule.try_charge(words[0], || Some(words[1]), cap, now, 1).is_some();
+        let admits = |cap| rule.try_charge(&words, cap, now, 1).is_some();
         assert_eq!([admits(3), admits(4)], [false, true], "{rule:?}");
     }
 }
@@ -129,7 +129,7 @@ fn a_quick_step_stays_within_its_cap() {
 fn a_billing_period_with_no_count_is_left_to_the_full_step() {
     let rule = Rule::Billing { schedule: Schedule::calendar(Period::Day, None), max: 5 };
     let admits = |count| {
-        rule.try_charge(Tally { end: 9, count, ..Tally::default() }.word(), || None, 5, at(0), 1)
+        rule.try_charge(&[Tally { end: 9, count, ..Tally::default() }.word()], 5, at(0), 1)
             .is_some()
     };
     assert_eq!([admits(0), admits(1)], [false, true]);
