@@ -48,7 +48,7 @@ pub struct KeyBuf {
 }
 
 pub(crate) const WIDE_WORDS: usize = 5;
-const INLINE_BYTES: usize = 8 * WIDE_WORDS;
+pub(crate) const INLINE_BYTES: usize = 8 * WIDE_WORDS;
 const DIGEST_BYTES: usize = 24;
 
 // Snapshots and Redis keys hold these numbers, so they never change.
@@ -177,7 +177,7 @@ impl KeyBuf {
 
     /// Text that is kept whole.
     #[inline(always)]
-    fn short_text(text: &[u8]) -> Option<Self> {
+    pub(crate) fn short_text(text: &[u8]) -> Option<Self> {
         if text.len() <= INLINE_BYTES { Some(Self::padded(text.len() as u8, text)) } else { None }
     }
 

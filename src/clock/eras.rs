@@ -17,11 +17,13 @@ impl EraLog {
         Self { steps: AtomicU64::new(0), ends: std::array::from_fn(|_| AtomicU64::new(0)) }
     }
 
+    #[inline]
     fn steps(&self) -> u64 {
         // Acquire: pairs with the Release in `begin_next`, which publishes the end.
         self.steps.load(Acquire)
     }
 
+    #[inline]
     pub(super) fn present(&self) -> u16 {
         (self.steps() % u64::from(Now::ERAS)) as u16
     }

@@ -4,7 +4,7 @@ use super::eras::EraLog;
 use super::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
-use crate::sync::{Acquire, AtomicU128, Mutex, Release};
+use crate::sync::{Direct, Mutex, Word};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ pub struct ManualClock(Arc<Shared>);
 
 struct Shared {
     /// Elapsed time, wall time and the low two bits of the era, so that one load reads all three.
-    reading: AtomicU128,
+    reading: Word,
     eras: EraLog,
     /// It is held to move the clock.
     alarms: Mutex<Alarms>,
@@ -69,7 +69,7 @@ impl ManualClock {
     /// A clock that stands at `wall`. Times before 1970 or after 2262 count as those years.
     pub fn new(wall: SystemTime) -> Self {
         let now = Now { elapsed: Now::ORIGIN, wall: unix_nanos(wall), era: 0 };
-        let reading = AtomicU128::new(packed(now));
+        let reading = Word::new(packed(now));
         Self(Arc::new(Shared { reading, eras: EraLog::new(), alarms: Mutex::default() }))
     }
 
@@ -100,8 +100,8 @@ impl ManualClock {
         let mut alarms = self.0.alarms.lock();
         let before = self.reading();
         let now = change(before);
-        // Release: pairs with the Acquire in `reading`, so that a reader sees the era's log.
-        self.0.reading.store(packed(now), Release);
+        // Releases: pairs with the load in `reading`, so that a reader sees the era's log.
+        self.0.reading.store(packed(now));
         // A step of the wall time moves the end of every window, so all must look again.
         let has_stepped = now.elapsed == before.elapsed && now.wall != before.wall;
         let first_kept = if has_stepped { u64::MAX } else { now.elapsed + 1 };
@@ -129,7 +129,17 @@ impl ManualClock {
     // A call that returned it whole would send the system clock's readings through memory too.
     #[inline(always)]
     pub(crate) fn reading(&self) -> Now {
-        let word = self.word();
+        // Acquires, here and below: pairs with the store in `update`.
+        self.unpacked(self.0.reading.load())
+    }
+
+    #[inline(always)]
+    pub(super) fn reading_by(&self, direct: Direct) -> Now {
+        self.unpacked(direct.load(&self.0.reading))
+    }
+
+    #[inline(always)]
+    fn unpacked(&self, word: u128) -> Now {
         Now {
             elapsed: word as u64 & MAX_TIME,
             wall: (word >> TIME_BITS) as u64 & MAX_TIME,
@@ -137,13 +147,7 @@ impl ManualClock {
         }
     }
 
-    #[inline(never)]
-    fn word(&self) -> u128 {
-        // Acquire: pairs with the Release in `update`.
-        self.0.reading.load(Acquire)
-    }
-
-    #[inline(never)]
+    #[inline(always)]
     fn era_of(&self, word: u128) -> u16 {
         // The log can be a step or so ahead of the word.
         let present = self.0.eras.present();

@@ -9,6 +9,7 @@ pub use manual::ManualClock;
 
 use crate::algorithm::{Eras, Now};
 use crate::bounds::MAX_TIME;
+use crate::sync::Direct;
 use std::task::Waker;
 use std::time::SystemTime;
 use system::SystemClock;
@@ -84,6 +85,15 @@ impl Timer {
         match &self.running {
             Running::System(clock) => clock.now(),
             Running::Manual(clock) => clock.reading(),
+        }
+    }
+
+    /// `now`, unless that takes a call. A caller who makes none keeps its values in registers.
+    #[inline(always)]
+    pub(crate) fn try_now(&self, direct: Direct) -> Option<Now> {
+        match &self.running {
+            Running::System(clock) => clock.try_now(),
+            Running::Manual(clock) => Some(clock.reading_by(direct)),
         }
     }
 }

@@ -135,6 +135,11 @@ impl SystemClock {
         self.reading(counted.unwrap_or_else(|| self.ask_system()))
     }
 
+    #[inline(always)]
+    pub(super) fn try_now(&self) -> Option<Now> {
+        Some(self.reading(self.elapsed_at(count(self.counter.as_ref()))?))
+    }
+
     fn counts(&self) -> bool {
         self.counts_from.load(Relaxed) != NEVER
     }

@@ -26,7 +26,7 @@ mod verdict;
 
 pub use alert::Alert;
 pub(crate) use attempt::Mode;
-pub(crate) use charge::{Charge, ShortCharge, bits};
+pub(crate) use charge::{Charge, bits};
 #[cfg(feature = "snapshot")]
 pub(crate) use compiled::Location;
 pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};
@@ -38,7 +38,7 @@ pub use options::Options;
 #[cfg(any(feature = "tower", feature = "actix"))]
 pub(crate) use request::Target;
 pub use request::{Bucket, Plan, Request, Subject, Unit};
-pub(crate) use short_cut::ShortCut;
+pub(crate) use short_cut::{Outcome, ShortCut};
 pub(crate) use signal::{Change, Listener};
 
 #[cfg(feature = "redis")]

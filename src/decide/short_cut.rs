@@ -7,7 +7,7 @@ use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
 use super::counters::Counters;
 use super::grant::Grant;
-use crate::algorithm::{PlanRule, Receipt, Refusal, Rule};
+use crate::algorithm::{Now, PlanRule, Receipt, Refusal, Rule};
 use crate::denied::Denied;
 use crate::events;
 use crate::key::{KeyBuf, Width};
@@ -26,12 +26,19 @@ pub(crate) struct ShortCut {
     direct: Direct,
     /// One for each step, and then fillers.
     rules: [PlanRule; SHORT_STEPS],
-    pub(crate) len: usize,
-    /// Whether it is one GCRA limit, whose check is small enough to inline.
-    pub(crate) is_one_rate: bool,
+    len: usize,
+    /// 0 for one GCRA limit, whose check is small enough to inline, and else `len`.
+    pub(crate) shape: usize,
     counters: Option<Arc<Counters>>,
     /// The only limit's name, if a denial by it is all that has to happen.
     denies_as: Option<Name>,
+}
+
+/// What the short cut has found, unless it leaves the request to the general check.
+pub(crate) enum Outcome<'a> {
+    Admitted(ShortCharge<'a>),
+    Denied(Denied),
+    NotFound,
 }
 
 fn is_plain(rule: &Rule) -> bool {
@@ -56,16 +63,17 @@ impl ShortCut {
                 bucket.steps.get(index).unwrap_or(first).rules[0].clone()
             }),
             len: bucket.steps.len(),
-            is_one_rate: bucket.steps.len() == 1 && matches!(first.rules[0].rule, Rule::Gcra(_)),
+            shape: match (bucket.steps.len(), &first.rules[0].rule) {
+                (1, Rule::Gcra(_)) => 0,
+                (len, _) => len,
+            },
             counters: bucket.counters.clone(),
             denies_as: (is_bare && compiled.spec(&first.limit).lockout.is_none())
                 .then_some(first.name),
         })
     }
 
-    /// `None` leaves the request to the general check.
-    ///
-    /// `N` is its `len`, and `RATE` may be its `is_one_rate`. If it `GUESSES`, it looks for the key
+    /// `N` is its `len`, and `RATE` says that its `shape` is 0. If it `GUESSES`, it looks for the key
     /// only where that nearly always is.
     #[inline(always)]
     pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
@@ -73,15 +81,13 @@ impl ShortCut {
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
-    ) -> Option<Result<ShortCharge<'a>, Denied>> {
+    ) -> Option<Outcome<'a>> {
         // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
         // whose quick steps take only words that are in use.
-        let early = if key.width() == Width::Wide { Some(self.shared.timer.now()) } else { None };
+        let early = if key.width() == Width::Wide { Some(self.now()?) } else { None };
         let found = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) };
-        let Some(record) = found else {
-            return if GUESSES { None } else { self.insert(compiled, &key.apart(), cost).map(Ok) };
-        };
-        let words = record.ordinary_words().filter(|_| cost > 0)?.first_chunk::<N>()?;
+        let Some(record) = found else { return Some(Outcome::NotFound) };
+        let words = record.words::<N>(0).filter(|_| record.is_ordinary() && cost > 0)?;
         // With no key, this word is the one that the last check swapped.
         let is_halved = RATE && key.width() == Width::Nothing;
         let first = if is_halved {
@@ -89,12 +95,12 @@ impl ShortCut {
         } else {
             self.direct.load(&words[0])
         };
-        let now = if let Some(now) = early { now } else { self.shared.timer.now() };
+        let now = if let Some(now) = early { now } else { self.now()? };
 
         let (mut old, mut new) = ([0; N], [0; N]);
         for index in 0..N {
-            let PlanRule { rule, cap } = &self.rules[index];
             let word = if index == 0 { first } else { self.direct.load(&words[index]) };
+            let PlanRule { rule, cap } = &self.rules[index];
             // It tells the compiler which kinds there are.
             if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
             let Some(swap) = rule.try_charge(&[word], *cap, now, cost) else {
@@ -102,11 +108,15 @@ impl ShortCut {
                     return None;
                 };
                 // A denial needs a reading from after the word, or it could be by a later charge.
-                let now = if early.is_some() { self.shared.timer.now() } else { now };
+                let (word, now) = match early {
+                    Some(_) => (self.direct.load(&words[0]), self.now()?),
+                    None => (word, now),
+                };
                 let wait = Refusal::After(gcra.try_wait(word, now.elapsed, cost)?);
                 let is_whole = !is_halved || self.direct.load(&words[0]) == word;
                 let is_final = is_whole && record.is_unchanged() && !events::are_wanted();
-                return is_final.then(|| Err(Denied::refused(name, gcra.burst(), wait)));
+                return is_final
+                    .then(|| Outcome::Denied(Denied::refused(name, gcra.burst(), wait)));
             };
             // Both kinds swap the low half, and their receipt is the new word.
             (old[index], new[index]) = (word as u64, swap.new);
@@ -114,27 +124,31 @@ impl ShortCut {
         record.is_unchanged().then_some(())?;
 
         let (record, at) = (self.store.id_of(record), now.elapsed);
-        let charged = |steps: usize| {
+        let mut swapped = 0;
+        while swapped < N
+            && self.direct.swap_low(&words[swapped], old[swapped].into(), new[swapped])
+        {
+            swapped += 1;
+        }
+        let charged = || {
             let mut receipts = ArrayVec::new();
-            new[..steps].iter().for_each(|&word| receipts.push(Receipt(word)));
+            new.iter().for_each(|&word| receipts.push(Receipt(word)));
             ShortCharge { compiled, key: key.apart(), record, cost, at, receipts }
         };
-        for index in 0..N {
-            if !self.direct.swap_low(&words[index], old[index].into(), new[index]) {
-                if index > 0 {
-                    Grant::short(charged(index)).refund();
-                }
-                Backoff::default().pause();
-                return None;
+        if swapped < N {
+            if swapped > 0 {
+                undo(charged(), swapped);
             }
+            Backoff::default().pause();
+            return None;
         }
         self.count();
-        Some(Ok(charged(N)))
+        Some(Outcome::Admitted(charged()))
     }
 
     /// Stores a new key, already charged. It takes half the time of the general check.
-    #[inline(never)]
-    fn insert<'a>(
+    #[inline]
+    pub(crate) fn insert<'a>(
         &self,
         compiled: &'a Arc<CompiledPolicy>,
         key: &KeyBuf,
@@ -162,9 +176,21 @@ impl ShortCut {
     }
 
     #[inline(always)]
+    fn now(&self) -> Option<Now> {
+        self.shared.timer.try_now(self.direct)
+    }
+
+    #[inline(always)]
     fn count(&self) {
         if let Some(counters) = &self.counters {
             counters.admitted();
         }
     }
+}
+
+/// Gives back what the first so many steps were charged.
+#[cold]
+fn undo(mut charge: ShortCharge<'_>, steps: usize) {
+    charge.receipts.truncate(steps);
+    Grant::short(charge).refund();
 }

@@ -1,9 +1,9 @@
 //! A limiter's check: by the short cut where that applies, and else the general way.
 
 use super::Limiter;
-use crate::decide::{Grant, PolicyRef, ShortCharge, ShortCut};
+use crate::decide::{Grant, Outcome, PolicyRef, ShortCut};
 use crate::denied::Denied;
-use crate::key::{Key, KeyBuf};
+use crate::key::{INLINE_BYTES, Key, KeyBuf};
 use arrayvec::ArrayVec;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
@@ -17,16 +17,16 @@ impl Limiter {
     #[inline(always)]
     pub(super) fn check_key(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
         match self.check_inline(key, cost) {
-            Some(Ok(charge)) => Ok(Grant::short(charge)),
-            Some(Err(denied)) => Err(denied),
-            None => self.check_apart(key, cost),
+            Some(Outcome::Admitted(charge)) => Ok(Grant::short(charge)),
+            Some(Outcome::Denied(denied)) => Err(denied),
+            _ => self.check_apart(key, cost),
         }
     }
 
     /// Only the plainest case is inlined into the caller: one rate, and a key of one word or none.
     #[inline(always)]
-    fn check_inline(&self, key: Key<'_>, cost: u64) -> Option<Result<ShortCharge<'_>, Denied>> {
-        let short_cut = self.short_cut.as_ref().filter(|short_cut| short_cut.is_one_rate)?;
+    fn check_inline(&self, key: Key<'_>, cost: u64) -> Option<Outcome<'_>> {
+        let short_cut = self.short_cut.as_ref().filter(|short_cut| short_cut.shape == 0)?;
         short_cut.check::<1, true, true>(&self.compiled, key.to_narrow()?.to_buf(), cost)
     }
 
@@ -34,46 +34,58 @@ impl Limiter {
     fn check_apart(&self, key: Key<'_>, cost: u64) -> Answer<'_> {
         match (key.to_narrow(), key.to_text()) {
             (Some(narrow), _) => self.check_as(move || narrow.to_buf(), cost),
-            (_, Some(text)) => self.check_as(move || KeyBuf::new(text), cost),
+            (_, Some(text)) if text.len() <= INLINE_BYTES => {
+                self.check_as(move || KeyBuf::short_text(text).expect("it is short"), cost)
+            }
             _ => self.check_as(move || key.to_buf(), cost),
         }
     }
 
     /// It is compiled for each form of key, so that the key stays in registers.
-    #[inline(never)]
-    fn check_as(&self, key: impl FnOnce() -> KeyBuf, cost: u64) -> Answer<'_> {
+    #[inline(always)]
+    fn check_as<K: FnOnce() -> KeyBuf>(&self, key: K, cost: u64) -> Answer<'_> {
+        type Unrolled<K> = for<'a> fn(&'a Limiter, &ShortCut, K, u64) -> Answer<'a>;
+        let by_shape: &[Unrolled<K>] = &const {
+            [
+                Self::unrolled::<1, true, K>,
+                Self::unrolled::<1, false, K>,
+                Self::unrolled::<2, false, K>,
+                Self::unrolled::<3, false, K>,
+                Self::unrolled::<4, false, K>,
+            ]
+        };
         match &self.short_cut {
-            Some(short_cut) if short_cut.is_one_rate => {
-                self.unrolled::<1, true>(short_cut, key, cost)
-            }
-            Some(short_cut @ ShortCut { len: 1, .. }) => {
-                self.unrolled::<1, false>(short_cut, key, cost)
-            }
-            Some(short_cut @ ShortCut { len: 2, .. }) => {
-                self.unrolled::<2, false>(short_cut, key, cost)
-            }
-            Some(short_cut @ ShortCut { len: 3, .. }) => {
-                self.unrolled::<3, false>(short_cut, key, cost)
-            }
-            Some(short_cut @ ShortCut { len: 4, .. }) => {
-                self.unrolled::<4, false>(short_cut, key, cost)
-            }
-            _ => self.check_generally(&key(), cost),
+            Some(short_cut) => by_shape[short_cut.shape](self, short_cut, key, cost),
+            None => self.check_whole(key, cost),
         }
     }
 
     #[inline(never)]
-    fn unrolled<const N: usize, const RATE: bool>(
+    fn check_whole(&self, key: impl FnOnce() -> KeyBuf, cost: u64) -> Answer<'_> {
+        self.check_generally(&key(), cost)
+    }
+
+    #[inline(never)]
+    fn unrolled<const N: usize, const RATE: bool, K: FnOnce() -> KeyBuf>(
         &self,
         short_cut: &ShortCut,
-        key: impl FnOnce() -> KeyBuf,
+        key: K,
         cost: u64,
     ) -> Answer<'_> {
         let key = key();
         match short_cut.check::<N, RATE, false>(&self.compiled, key, cost) {
-            Some(Ok(charge)) => Ok(Grant::short(charge)),
-            Some(Err(denied)) => Err(denied),
+            Some(Outcome::Admitted(charge)) => Ok(Grant::short(charge)),
+            Some(Outcome::Denied(denied)) => Err(denied),
+            Some(Outcome::NotFound) => self.check_new(short_cut, &key.apart(), cost),
             None => self.check_generally(&key.apart(), cost),
+        }
+    }
+
+    #[inline(never)]
+    fn check_new(&self, short_cut: &ShortCut, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        match short_cut.insert(&self.compiled, key, cost) {
+            Some(charge) => Ok(Grant::short(charge)),
+            None => self.check_generally(key, cost),
         }
     }
 
@@ -106,9 +118,11 @@ impl Limiter {
                 key(index + AHEAD).inspect(|(store, key)| store.prefetch_record(key));
                 // A grant that is made in its own branch is not copied on its way to `answer`.
                 match self.check_inline(this.into(), *cost) {
-                    Some(Ok(charge)) => answer(first + index, Ok(Grant::short(charge))),
-                    Some(Err(denied)) => answer(first + index, Err(denied)),
-                    None => answer(first + index, self.check_as(|| this.apart(), *cost)),
+                    Some(Outcome::Admitted(charge)) => {
+                        answer(first + index, Ok(Grant::short(charge)))
+                    }
+                    Some(Outcome::Denied(denied)) => answer(first + index, Err(denied)),
+                    _ => answer(first + index, self.check_as(|| this.apart(), *cost)),
                 }
             }
             if batch.len() < BATCH {

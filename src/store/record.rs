@@ -105,13 +105,6 @@ impl<'a> Record<'a> {
         self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
     }
 
-    /// The words of a record that `is_ordinary`. What is loaded from them is the key's only if the
-    /// record `is_unchanged` afterwards.
-    #[inline(always)]
-    pub(crate) fn ordinary_words(self) -> Option<&'a [Word]> {
-        self.is_ordinary().then_some(self.words)
-    }
-
     /// Starts loading the words up to `last`, which may lie a few cache lines past the key.
     #[inline(always)]
     pub(crate) fn prefetch(self, last: usize) {
