@@ -1,6 +1,7 @@
 //! A refused request.
 
 use crate::bounds::UNLIMITED;
+use crate::limit::Kind;
 use crate::name::Name;
 use std::fmt;
 use std::time::Duration;
@@ -26,8 +27,8 @@ pub struct Denied {
     reason: Reason,
     limit: Option<Name>,
     max: u64,
-    /// Whether the limit is a size, which HTTP has a status of its own for.
-    pub(crate) is_size: bool,
+    /// The limit's, on which HTTP's status and `Retry-After` depend.
+    pub(crate) kind: Option<Kind>,
 }
 
 /// Why a request was refused.
@@ -57,8 +58,8 @@ pub enum Reason {
 impl Denied {
     /// A denial by `limit`, whose max in force was `max`.
     #[inline]
-    pub(crate) fn by(limit: Name, max: u64, reason: Reason) -> Self {
-        Self { reason, limit: Some(limit), max, is_size: false }
+    pub(crate) fn by(limit: Name, kind: Kind, max: u64, reason: Reason) -> Self {
+        Self { reason, limit: Some(limit), max, kind: Some(kind) }
     }
 
     /// The limit that refused, if one did.
@@ -67,14 +68,9 @@ impl Denied {
         self.limit
     }
 
-    /// Says whether the limit is a size.
-    pub(crate) fn by_size(self, is_size: bool) -> Self {
-        Self { is_size, ..self }
-    }
-
     /// A denial that is no limit's doing.
     pub(crate) fn because(reason: Reason) -> Self {
-        Self { reason, limit: None, max: 0, is_size: false }
+        Self { reason, limit: None, max: 0, kind: None }
     }
 
     #[cfg(feature = "redis")]

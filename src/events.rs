@@ -5,6 +5,7 @@
 use crate::denied::Denied;
 use crate::key::KeyBuf;
 use crate::name::Name;
+use std::time::Duration;
 
 /// What an event about a request says of it. It is only made if somebody listens.
 pub(crate) struct Topic {
@@ -55,8 +56,16 @@ pub(crate) fn denied(denied: Denied, topic: impl FnOnce() -> Topic) {
 }
 
 #[inline]
-pub(crate) fn shadow_denied(topic: impl FnOnce() -> Topic) {
-    about_request!(INFO, topic, "a shadow limit would have denied");
+pub(crate) fn shadow_denied(
+    wait: impl FnOnce() -> Option<Duration>,
+    topic: impl FnOnce() -> Topic,
+) {
+    about_request!(
+        INFO,
+        topic,
+        wait = wait().map(|wait| wait.as_secs_f64()),
+        "a shadow limit would have denied"
+    );
 }
 
 #[inline]

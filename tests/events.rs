@@ -72,7 +72,10 @@ fn a_denial_is_an_event_and_an_admission_or_a_peek_is_not() {
 fn a_shadow_denial_is_an_event() {
     let limiter = limiter(Limit::daily(1).shadow(), Options::new());
     let work = || assert!(limiter.check("alice").is_ok() && limiter.check("alice").is_ok());
-    assert_events(work, &[&["INFO", "would have denied", r#"limit="cap""#, r#"key="alice""#]]);
+    assert_events(
+        work,
+        &[&["INFO", "would have denied", r#"limit="cap""#, r#"key="alice""#, "wait=86400."]],
+    );
 }
 
 #[test]

@@ -134,6 +134,7 @@ impl CompiledPolicy {
     }
 
     pub(crate) fn reset_key(&self, subject: NameId, key: KeyBuf) {
+        let key = self.stored_for(subject, key);
         self.limits_of(subject).for_each(|limit| self.reset(limit, key));
     }
 

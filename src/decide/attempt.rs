@@ -1,5 +1,4 @@
-//! The rest of a check, where the quick steps do not do: refusals, new keys and windows, exceptions,
-//! and lost races.
+//! What the quick steps leave: refusals, new keys and windows, exceptions, and lost races.
 //!
 //! A swap that loses a race is worked out afresh. If its limit is full by then, the swaps before it
 //! are undone.
@@ -10,7 +9,7 @@ use super::in_force::InForce;
 use super::quick::Pass;
 use super::signal::Change;
 use super::verdict::Verdict;
-use crate::algorithm::{Receipt, Refusal, Swap, closing};
+use crate::algorithm::{Refusal, Swap, closing};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
 use crate::store::{Gone, Record, Stop};
@@ -59,12 +58,12 @@ pub(super) struct Attempt<'a, 's> {
     verdict: Verdict,
     /// Those that admit the request by their full step, and are yet to be charged.
     deferred: u64,
+    /// Those that are charged in a vacant record, which counts once it is stored.
+    filled: u64,
     /// Those whose new key found the table full.
     unstored: u64,
     /// Those whose lockout begins.
     locking: u64,
-    /// Those that may have reached an alert.
-    alerting: u64,
 }
 
 impl<'a, 's> Attempt<'a, 's> {
@@ -82,9 +81,9 @@ impl<'a, 's> Attempt<'a, 's> {
             pass,
             verdict: Verdict::default(),
             deferred: 0,
+            filled: 0,
             unstored: 0,
             locking: 0,
-            alerting: 0,
         }
     }
 
@@ -100,7 +99,8 @@ impl<'a, 's> Attempt<'a, 's> {
             }
             decided = self.write(charge, costing & !left & !charge.charged);
         }
-        decided.map(|()| self.alerting).inspect_err(|_| self.give_up(charge))
+        // The quick steps stay under every alert.
+        decided.map(|()| self.deferred | self.filled).inspect_err(|_| self.give_up(charge))
     }
 
     fn read(&mut self, charge: &mut Charge, left: u64) -> Result<(), Halt> {
@@ -150,7 +150,8 @@ impl<'a, 's> Attempt<'a, 's> {
             Some(_) if record.is_blank() => {}
             Some(Some(swap)) if record.is_vacant() => {
                 record.fill(step.first, swap);
-                self.charged(charge, index, swap.receipt);
+                charge.receipts[index] = swap.receipt;
+                self.filled |= 1 << index;
             }
             Some(_) => self.deferred |= 1 << index,
         }
@@ -192,14 +193,14 @@ impl<'a, 's> Attempt<'a, 's> {
         let Some(mut refusal) = in_force.refusal(tested.err(), now, cost) else {
             return Ok(tested.ok());
         };
+        let spec = self.compiled.spec(&step.limit);
         if let Err(Refusal::After(wait)) = tested {
             // A thread that was descheduled after reading the clock sees the charges made since,
             // but not the time that paid for them. So a wait that is already over is no denial.
             if timer.now().elapsed.saturating_sub(now.elapsed) >= wait {
                 return Err(Halt::Again);
             }
-            if let (Some(lockout), 0) =
-                (self.compiled.spec(&step.limit).lockout, in_force.exceptions.closed_for)
+            if let (Some(lockout), 0) = (spec.lockout, in_force.exceptions.closed_for)
                 && !self.mode.is_retry
             {
                 self.locking |= 1 << index;
@@ -207,7 +208,7 @@ impl<'a, 's> Attempt<'a, 's> {
             }
         }
         if !step.shadow {
-            self.verdict.add(step.name, in_force.state.rule, refusal);
+            self.verdict.add(spec, in_force.state.rule.max(), refusal);
         }
         Ok(None)
     }
@@ -266,14 +267,8 @@ impl<'a, 's> Attempt<'a, 's> {
         passed.is_done
     }
 
-    fn charged(&mut self, charge: &mut Charge, index: usize, receipt: Receipt) {
-        charge.receipts[index] = receipt;
-        charge.charged |= 1 << index;
-        self.alerting |= 1 << index;
-    }
-
     /// Charges a step however many swaps that takes, unless its limit is full by now.
-    fn write_step(&mut self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
+    fn write_step(&self, charge: &mut Charge, index: usize) -> Result<(), Halt> {
         let (compiled, step, now) = (self.compiled, &self.bucket.steps[index], self.pass.now);
         let (key, record) =
             (charge.key_of(step).unwrap_or(&KeyBuf::NOTHING), self.pass.records[step.lookup]);
@@ -285,7 +280,9 @@ impl<'a, 's> Attempt<'a, 's> {
             |in_force| in_force.state.charge(now, charge.cost_of(step)),
         );
         match charged {
-            Ok(receipt) => self.charged(charge, index, receipt),
+            Ok(receipt) => {
+                (charge.receipts[index], charge.charged) = (receipt, charge.charged | 1 << index)
+            }
             Err(Stop::Refused(_) | Stop::Full) if step.shadow => charge.shadowed |= 1 << index,
             Err(Stop::Full) => return Err(Halt::Denied(Denied::because(Reason::TableFull))),
             Err(_) => {
@@ -310,6 +307,7 @@ impl<'a, 's> Attempt<'a, 's> {
                         },
                     )?;
                 keyed.record = lookup.store.id_of(*record);
+                charge.charged |= self.filled & lookup.steps;
             }
         }
         Ok(())

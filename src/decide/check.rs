@@ -15,7 +15,8 @@ impl CompiledPolicy {
     /// Decides an open charge, records on it what was charged, and counts an admission. Returns a
     /// bit for each step to give to `send_alerts`, once a grant owns the charge.
     pub(crate) fn check(&self, charge: &mut Charge, mode: Mode) -> Result<u64, Denied> {
-        self.decide(charge, mode).inspect(|_| self.count_admitted(charge))
+        self.decide(charge, mode)
+            .inspect(|_| self.count_admitted(&self.buckets[charge.bucket], charge))
     }
 
     /// `check` in the default mode, with its first attempt compiled into the caller.
@@ -27,7 +28,7 @@ impl CompiledPolicy {
     ) -> Result<u64, Denied> {
         match self.attempt(bucket, charge, Mode::default()) {
             Ok(alerting) => {
-                self.count_admitted_to(bucket, charge);
+                self.count_admitted(bucket, charge);
                 Ok(alerting)
             }
             Err(Halt::Denied(denied)) => Err(denied),

@@ -204,6 +204,12 @@ impl CompiledPolicy {
         store.stored_form(key)
     }
 
+    /// The same, for any store of `subject`.
+    pub(crate) fn stored_for(&self, subject: NameId, key: KeyBuf) -> KeyBuf {
+        let located = self.locations().find(|(per, _)| per.is_some_and(|per| per.id() == subject));
+        located.map_or(key, |(per, location)| self.stored(per, &location.store, key))
+    }
+
     /// Every location with its subject: the limits' in order, then the assignments' and anchors'.
     pub(crate) fn locations(&self) -> impl Iterator<Item = (Option<Name>, &Location)> {
         let limits = self.limits.iter();

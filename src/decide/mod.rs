@@ -45,3 +45,5 @@ pub(crate) use signal::{Change, Listener};
 pub(crate) use crate::policy::Ending;
 #[cfg(any(feature = "tower", feature = "actix", feature = "redis"))]
 pub(crate) use refund::Settlement;
+#[cfg(feature = "redis")]
+pub(crate) use verdict::Verdict;

@@ -3,8 +3,8 @@
 use super::alert::Alert;
 use super::charge::{Charge, bits};
 use super::compiled::{CompiledBucket, CompiledLimit, CompiledPolicy, Step};
-use super::in_force::Account;
-use crate::algorithm::Now;
+use super::in_force::{Account, InForce};
+use crate::algorithm::{Now, Refusal};
 use crate::denied::Denied;
 use crate::events::{self, Topic};
 use crate::key::KeyBuf;
@@ -12,28 +12,39 @@ use crate::status::{Gauge, Status};
 
 impl CompiledPolicy {
     #[inline]
-    pub(crate) fn count_admitted(&self, charge: &Charge) {
-        self.count_admitted_to(&self.buckets[charge.bucket], charge);
+    pub(super) fn count_admitted(&self, bucket: &CompiledBucket, charge: &Charge) {
+        self.count_admitted_by(bucket, charge, |step| {
+            let (account, now) = (self.account(charge), self.shared.timer.now());
+            let test = |in_force: InForce<'_>| in_force.test(now, charge.cost_of(step));
+            self.inspect(&step.limit, account, charge.key_of(step)?, now, test)
+        });
     }
 
+    /// `refusal_by` is asked why a shadow limit would have denied, if anybody listens.
     #[inline]
-    pub(super) fn count_admitted_to(&self, bucket: &CompiledBucket, charge: &Charge) {
+    pub(crate) fn count_admitted_by(
+        &self,
+        bucket: &CompiledBucket,
+        charge: &Charge,
+        refusal_by: impl Fn(&Step) -> Option<Refusal>,
+    ) {
         if let Some(counters) = &bucket.counters {
             counters.admitted();
         }
         if charge.shadowed != 0 {
-            self.count_shadow_denials(charge);
+            self.count_shadow_denials(charge, refusal_by);
         }
     }
 
     #[cold]
-    fn count_shadow_denials(&self, charge: &Charge) {
+    fn count_shadow_denials(&self, charge: &Charge, refusal_by: impl Fn(&Step) -> Option<Refusal>) {
         let bucket = &self.buckets[charge.bucket];
         if let Some(counters) = &bucket.counters {
             counters.shadow_denied(bits(charge.shadowed));
         }
         for step in bits(charge.shadowed).map(|index| &bucket.steps[index]) {
-            events::shadow_denied(|| self.topic(charge, Some(step)));
+            let wait = || self.refused(step, 0, refusal_by(step)?).retry_after();
+            events::shadow_denied(wait, || self.topic(charge, Some(step)));
         }
     }
 

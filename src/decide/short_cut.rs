@@ -11,6 +11,7 @@ use crate::algorithm::{Now, PlanRule, Receipt, Refusal, Rule};
 use crate::denied::Denied;
 use crate::events;
 use crate::key::{KeyBuf, Width};
+use crate::limit::Kind;
 use crate::name::Name;
 use crate::store::{State, Store};
 use crate::sync::{Backoff, Direct};
@@ -115,8 +116,9 @@ impl ShortCut {
                 let wait = Refusal::After(gcra.try_wait(word, now.elapsed, cost)?);
                 let is_whole = !is_halved || self.direct.load(&words[0]) == word;
                 let is_final = is_whole && record.is_unchanged() && !events::are_wanted();
-                return is_final
-                    .then(|| Outcome::Denied(Denied::refused(name, gcra.burst(), wait)));
+                return is_final.then(|| {
+                    Outcome::Denied(Denied::refused(name, Kind::Gcra, gcra.burst(), wait))
+                });
             };
             // Both kinds swap the low half, and their receipt is the new word.
             (old[index], new[index]) = (word as u64, swap.new);
@@ -156,7 +158,8 @@ impl ShortCut {
     ) -> Option<ShortCharge<'a>> {
         let (store, timer, rules) = (&*self.store, &self.shared.timer, &self.rules[..self.len]);
         let fits = rules.iter().all(|on_plan| (1..=on_plan.cap).contains(&cost));
-        (fits && !store.is_in_exception_tables(key)).then_some(())?;
+        // A search misses a key that is being moved or reclaimed, which must meet no lock.
+        (fits && store.find(key).is_none() && !store.is_in_exception_tables(key)).then_some(())?;
         let now = timer.now();
         let vacant = store.vacant(key, now, timer).ok()?;
         let mut receipts = ArrayVec::new();

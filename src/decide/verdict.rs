@@ -1,8 +1,11 @@
 //! Which limit a denial names.
 
-use crate::algorithm::{Refusal, Rule};
+use super::compiled::{CompiledPolicy, Step};
+use crate::algorithm::Refusal;
 use crate::denied::{Denied, Reason};
+use crate::limit::Kind;
 use crate::name::Name;
+use crate::policy::Spec;
 use std::time::Duration;
 
 /// The kind of refusal, and then its wait.
@@ -13,16 +16,16 @@ pub(crate) struct Verdict(Option<(Rank, Denied)>);
 
 impl Verdict {
     /// Limits are added in the order of their bucket, and ties go to the first.
-    pub(crate) fn add(&mut self, limit: Name, rule: &Rule, refusal: Refusal) {
-        let rank = match (refusal, rule) {
-            (Refusal::Never, _) => (3, 0),
-            (Refusal::WhenFreed, Rule::Stock { .. }) => (2, 0),
-            (Refusal::After(wait), _) => (1, wait),
-            (Refusal::WhenFreed, _) => (0, 0),
+    pub(crate) fn add(&mut self, spec: &Spec, max: u64, refusal: Refusal) {
+        let kind = spec.shape.kind();
+        let rank = match refusal {
+            Refusal::Never => (3, 0),
+            Refusal::WhenFreed if kind == Kind::Stock => (2, 0),
+            Refusal::After(wait) => (1, wait),
+            Refusal::WhenFreed => (0, 0),
         };
         if self.0.is_none_or(|(best, _)| rank > best) {
-            let denied = Denied::refused(limit, rule.max(), refusal);
-            self.0 = Some((rank, denied.by_size(matches!(rule, Rule::Size { .. }))));
+            self.0 = Some((rank, Denied::refused(spec.name, kind, max, refusal)));
         }
     }
 
@@ -34,12 +37,18 @@ impl Verdict {
 
 impl Denied {
     #[inline]
-    pub(crate) fn refused(limit: Name, max: u64, refusal: Refusal) -> Self {
+    pub(crate) fn refused(limit: Name, kind: Kind, max: u64, refusal: Refusal) -> Self {
         let reason = match refusal {
             Refusal::After(wait) => Reason::RetryAfter(Duration::from_nanos(wait)),
             Refusal::WhenFreed => Reason::WhenFreed,
             Refusal::Never => Reason::Never,
         };
-        Self::by(limit, max, reason)
+        Self::by(limit, kind, max, reason)
+    }
+}
+
+impl CompiledPolicy {
+    pub(crate) fn refused(&self, step: &Step, max: u64, refusal: Refusal) -> Denied {
+        Denied::refused(step.name, self.spec(&step.limit).shape.kind(), max, refusal)
     }
 }

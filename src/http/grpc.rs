@@ -38,8 +38,6 @@ pub(super) fn outcome(headers: &HeaderMap) -> Option<u16> {
 pub(super) fn add_denial(denied: &Denied, usage: &Usage, headers: &mut HeaderMap) {
     let outcome = Outcome::new(usage.borrowed(), Some(denied), None);
     let retry = denied.retry_after().or(outcome.retry_after().map(Duration::from_secs));
-    // Only the policy tells a permit, which soon returns, from stock.
-    let may_be_a_permit = denied.reason() == Reason::WhenFreed && outcome.denier.is_none();
     let code = match denied.reason() {
         Reason::SubjectMissing(_) => UNAUTHENTICATED,
         Reason::TableFull | Reason::Unavailable => UNAVAILABLE,
@@ -54,7 +52,7 @@ pub(super) fn add_denial(denied: &Denied, usage: &Usage, headers: &mut HeaderMap
         headers.insert(PUSHBACK, (retry.as_nanos().div_ceil(1_000_000) as u64).into());
         let details = base64(&details(code, &message, retry));
         headers.extend(HeaderValue::try_from(details).ok().map(|details| (DETAILS, details)));
-    } else if code == RESOURCE_EXHAUSTED && !may_be_a_permit {
+    } else if code == RESOURCE_EXHAUSTED {
         // A negative value tells the client not to retry.
         headers.insert(PUSHBACK, (-1).into());
     }

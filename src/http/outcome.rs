@@ -107,7 +107,7 @@ impl<'a> Outcome<'a> {
                 };
                 Some(self.wait().max(window)?.div_ceil(SECOND).max(1))
             }
-            Reason::WhenFreed => (shape?.kind() == Kind::Concurrency).then_some(1),
+            Reason::WhenFreed => (self.denied?.kind == Some(Kind::Concurrency)).then_some(1),
             Reason::QueueFull | Reason::Unavailable => Some(1),
             Reason::Never
             | Reason::TableFull

@@ -3,6 +3,7 @@
 use super::body;
 use super::outcome::Outcome;
 use crate::denied::{Denied, Reason};
+use crate::limit::Kind;
 use crate::report::Usage;
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use http::{Response, StatusCode};
@@ -120,7 +121,7 @@ impl Refusals {
             Reason::SubjectMissing(_) => self.missing_subject,
             Reason::AmbiguousPath => StatusCode::BAD_REQUEST,
             Reason::TableFull | Reason::Unavailable => self.unavailable,
-            Reason::Never if denied.is_size => StatusCode::PAYLOAD_TOO_LARGE,
+            Reason::Never if denied.kind == Some(Kind::Size) => StatusCode::PAYLOAD_TOO_LARGE,
             Reason::Never | Reason::RetryAfter(_) | Reason::WhenFreed | Reason::QueueFull => {
                 StatusCode::TOO_MANY_REQUESTS
             }

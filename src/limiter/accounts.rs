@@ -9,9 +9,10 @@ use std::time::{Duration, SystemTime};
 /// Pauses, overrides, anchors and stock of single keys.
 impl Limiter {
     /// Denies `key` everything for `duration` from now, as when a server has sent Retry-After.
-    /// This can lengthen a pause, and never shortens one; a [reset](Self::reset_key) ends it.
+    /// This can lengthen a pause, and never shortens one.
     ///
-    /// It closes every limit that counts per key. If there is none, it closes the global ones.
+    /// It closes every limit that counts per key, and [`reset_key`](Self::reset_key) opens them. If
+    /// there is none, it closes the global ones, and [`reset`](Self::reset) opens each.
     ///
     /// ```
     /// use ratewell::{Limit, Limiter};

@@ -10,7 +10,7 @@ mod steps;
 #[cfg(ratewell_loom)]
 mod waiting;
 
-use crate::decide::{CompiledPolicy, PolicyRef};
+use crate::decide::PolicyRef;
 use crate::{Grant, KeyBuf, Limit, Limiter, ManualClock, Options};
 use std::time::Duration;
 
@@ -24,9 +24,8 @@ fn limiter(limits: &[Limit], max_keys: usize) -> (Limiter, ManualClock) {
 
 /// A check that does not take the short cut.
 fn admits_generally(limiter: &Limiter, key: u64) -> bool {
-    let open =
-        |compiled: &CompiledPolicy, charge: &mut _| compiled.open_key(&KeyBuf::new(key), 1, charge);
-    Grant::check(|| PolicyRef::Borrowed(&limiter.compiled), open).is_ok()
+    let (policy, key) = (|| PolicyRef::Borrowed(&limiter.compiled), KeyBuf::new(key));
+    Grant::check(policy, |compiled, charge| compiled.open_key(&key, 1, charge)).is_ok()
 }
 
 fn used(limiter: &Limiter, key: u64) -> Vec<u64> {

@@ -124,12 +124,14 @@ fn a_sliding_counters_edge() {
 
 #[test]
 fn two_threads_insert_one_key() {
-    explore(ONE_WINS, || {
-        let (limiter, _) = limiter(&[Limit::daily(1)], ROOMY);
-        let outcome = race(&limiter, admits(1), admits(1));
-        assert_eq!(limiter.stats().keys(), 1);
-        outcome
-    });
+    for check in BOTH_WAYS {
+        explore(ONE_WINS, move || {
+            let (limiter, _) = limiter(&[Limit::daily(1)], ROOMY);
+            let outcome = race(&limiter, move |limiter| check(limiter, 1), admits(1));
+            assert_eq!(limiter.stats().keys(), 1);
+            outcome
+        });
+    }
 }
 
 /// There is room for one key. Either the idle key is charged and stays, or the new key takes its
@@ -204,16 +206,22 @@ fn a_lost_insert() {
 /// Whichever comes first, the key's record ends up flagged.
 #[test]
 fn an_override_against_an_insert() {
-    explore_up_to(1, [false, true], || {
-        let (limiter, _) = limiter(&[Limit::daily(9)], ROOMY);
-        // loom cannot see the `OnceLock` that holds the table of exceptions, so it is filled first.
-        limiter.set_override("daily", 2, 0, None).unwrap();
-        let (admitted, ()) = race(&limiter, admits(1), |limiter| {
-            limiter.set_override("daily", 1, 0, None).unwrap();
+    for check in BOTH_WAYS {
+        explore_up_to(1, [false, true], move || {
+            let (limiter, _) = limiter(&[Limit::daily(9)], ROOMY);
+            // loom cannot see the `OnceLock` that holds the table of exceptions, so it is filled first.
+            limiter.set_override("daily", 2, 0, None).unwrap();
+            let (admitted, ()) = race(
+                &limiter,
+                move |limiter| check(limiter, 1),
+                |limiter| {
+                    limiter.set_override("daily", 1, 0, None).unwrap();
+                },
+            );
+            assert!(!admits(1)(&limiter));
+            admitted
         });
-        assert!(!admits(1)(&limiter));
-        admitted
-    });
+    }
 }
 
 /// The third key splits the shard. A peek that missed its key would admit.
@@ -232,20 +240,23 @@ fn growth_against_a_check() {
     }
 }
 
-/// Both have room in the first limit, and the loser of the second must undo its charge.
+/// Both have room in one limit, and the loser of the other must undo its charge. The short cut swaps
+/// the first limit first, and the general check the last.
 #[test]
 fn undo_against_a_check() {
-    for first in [Limit::gcra(5, MINUTE), Limit::sliding_log(5, MINUTE)] {
-        for check in BOTH_WAYS {
-            let first = first.clone();
-            explore(ONE_WINS, move || {
-                let (limiter, _) = limiter(&[first.clone(), Limit::daily(2)], ROOMY);
-                assert!(admits(1)(&limiter));
-                let outcome = race(&limiter, move |limiter| check(limiter, 1), admits(1));
-                assert_eq!(used(&limiter, 1), [2, 2]);
-                outcome
-            });
-        }
+    let (rate, log, day) = (Limit::gcra(5, MINUTE), Limit::sliding_log(5, MINUTE), Limit::daily(2));
+    for (limits, check) in [
+        ([rate.clone(), day.clone()], BOTH_WAYS[0]),
+        ([day.clone(), rate], BOTH_WAYS[1]),
+        ([day, log], BOTH_WAYS[1]),
+    ] {
+        explore(ONE_WINS, move || {
+            let (limiter, _) = limiter(&limits, ROOMY);
+            assert!(admits(1)(&limiter));
+            let outcome = race(&limiter, move |limiter| check(limiter, 1), admits(1));
+            assert_eq!(used(&limiter, 1), [2, 2]);
+            outcome
+        });
     }
 }
 

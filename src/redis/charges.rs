@@ -6,6 +6,7 @@ use super::reading::Receipt;
 use super::rows::Change;
 use super::shared::Shared;
 use super::transport::Reply;
+use crate::algorithm::Refusal;
 use crate::bounds::{MAX_COUNT, MAX_TIME, UNLIMITED};
 use crate::decide::{Account, CompiledPolicy};
 use crate::limit::Kind;
@@ -25,6 +26,8 @@ pub(super) struct Charges {
     /// The elapsed time of the admission.
     at: u64,
     held: Vec<Held>,
+    /// By the places of the shadow limits in the policy.
+    refusals: Vec<(usize, Refusal)>,
 }
 
 struct Held {
@@ -72,13 +75,16 @@ fn settled_gauge(gauge: Gauge, spec: &Spec, rate: u64, change: i128) -> Gauge {
 impl Charges {
     pub(super) fn new(job: &Job, id: Arc<str>, usage: Usage) -> Self {
         let (compiled, at) = (Arc::clone(&job.compiled), job.compiled.shared.timer.now().elapsed);
-        Self { compiled, id, account: None, usage, at, held: Vec::new() }
+        Self { compiled, id, account: None, usage, at, held: Vec::new(), refusals: Vec::new() }
     }
 
     /// Records what Redis has charged.
     pub(super) fn add(&mut self, shared: &Shared, job: &Job, answer: &Answer) {
         self.account = Some(answer.account);
         for (part, reading) in job.parts.iter().zip(&answer.readings) {
+            if self.refusal_by(part.limit).is_none() {
+                self.refusals.extend(reading.refusal.map(|refusal| (part.limit, refusal)));
+            }
             if reading.is_charged && part.owner.is_some() {
                 self.hold(
                     part,
@@ -89,6 +95,11 @@ impl Charges {
                 }
             }
         }
+    }
+
+    /// Why a shadow limit would have denied.
+    pub(super) fn refusal_by(&self, limit: usize) -> Option<Refusal> {
+        self.refusals.iter().find(|&&(by, _)| by == limit).map(|&(_, refusal)| refusal)
     }
 
     /// Records what was paid from leased blocks.

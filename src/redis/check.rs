@@ -59,7 +59,11 @@ impl Shared {
                 (charges.usage.plan, charges.usage.shadowed);
         }
         if !matches!(paid, Paid::LocalShare(_)) {
-            request.compiled.count_admitted(&request.charge);
+            let Opened { compiled, charge, .. } = &*request;
+            compiled.count_admitted_by(&compiled.buckets[charge.bucket], charge, |step| {
+                let Paid::Shared(charges) = &paid else { return None };
+                charges.refusal_by(step.limit.index)
+            });
         }
         Grant::new(self, request, paid)
     }

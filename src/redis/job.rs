@@ -3,7 +3,7 @@
 use super::keys::Owner;
 use super::reading::Reading;
 use crate::algorithm::Refusal;
-use crate::decide::{Account, Charge, CompiledPolicy, Step, Subject};
+use crate::decide::{Account, Charge, CompiledPolicy, Step, Subject, Verdict};
 use crate::denied::{Denied, Reason};
 use crate::key::KeyBuf;
 use crate::limit::{Anchor, Kind};
@@ -11,7 +11,6 @@ use crate::name::NameId;
 use crate::policy::Spec;
 use crate::report::Usage;
 use crate::status::Status;
-use std::cmp::Reverse;
 use std::sync::Arc;
 
 /// One limit's part in a request.
@@ -180,7 +179,7 @@ impl Job {
                 _ => spec.allowances[self.account.plan].max,
             };
             if part.cost > max && !spec.shadow {
-                return Err(Denied::refused(spec.name, max, Refusal::Never).by_size(true));
+                return Err(Denied::refused(spec.name, Kind::Size, max, Refusal::Never));
             }
         }
         Ok(())
@@ -192,19 +191,14 @@ impl Job {
     }
 
     pub(super) fn denial(&self, answer: &Answer) -> Option<Denied> {
-        let refusals = self.parts.iter().zip(&answer.readings).filter_map(|(part, reading)| {
+        let mut verdict = Verdict::default();
+        for (part, reading) in self.parts.iter().zip(&answer.readings) {
             let spec = part.spec(&self.compiled);
-            Some((spec, reading.max, reading.refusal.filter(|_| !spec.shadow)?))
-        });
-        let (spec, max, refusal) = refusals.min_by_key(|&(spec, _, refusal)| {
-            Reverse(match refusal {
-                Refusal::Never => (3, 0),
-                Refusal::WhenFreed if spec.shape.kind() == Kind::Stock => (2, 0),
-                Refusal::After(wait) => (1, wait),
-                Refusal::WhenFreed => (0, 0),
-            })
-        })?;
-        Some(Denied::refused(spec.name, max, refusal).by_size(spec.shape.kind() == Kind::Size))
+            if let Some(refusal) = reading.refusal.filter(|_| !spec.shadow) {
+                verdict.add(spec, reading.max, refusal);
+            }
+        }
+        verdict.denial()
     }
 
     /// With no readings, it has the bucket and the plan alone.

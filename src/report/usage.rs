@@ -183,9 +183,7 @@ impl CompiledPolicy {
 
     /// A key's usage of every limit that counts per `subject`, on `plan` or else its own.
     pub(crate) fn usage(&self, subject: NameId, key: KeyBuf, plan: Option<usize>) -> Usage {
-        let located = self.locations().find(|(per, _)| per.is_some_and(|per| per.id() == subject));
-        let key = located.map_or(key, |(per, location)| self.stored(per, &location.store, key));
-        let now = self.shared.timer.now();
+        let (key, now) = (self.stored_for(subject, key), self.shared.timer.now());
         let account = self.account_for(Some(subject), &key, now);
         let account = Account { plan: plan.unwrap_or(account.plan), ..account };
         let statuses =

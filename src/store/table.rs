@@ -251,6 +251,7 @@ impl<const KEY: usize> Table<KEY> {
             record.flag_exceptions()?;
         }
         let head = self.at(record.place).0;
+        // Relaxed: only this thread has written it since `take`.
         let live = Header(head.header.load(Relaxed)).live();
         // Release, both: pair with the Acquire loads in `matching` and `entry`.
         head.key.iter().zip(key.words()).for_each(|(stored, &word)| stored.store(word, Release));

@@ -120,7 +120,7 @@ impl<'a> Turn<'a> {
                 Refusal::After(_) => denied.reason() == Reason::WhenFreed,
                 Refusal::Never => false,
             };
-            may_outlast.then_some((limit.need, Denied::refused(limit.step.name, max, refusal?)))
+            may_outlast.then_some((limit.need, self.compiled.refused(limit.step, max, refusal?)))
         });
         longer.or(Some((named.need, denied)))
     }
@@ -205,7 +205,7 @@ impl<'a> Turn<'a> {
         let waits = self.limits().filter_map(|limit| {
             let ahead = self.needs.iter().map(|need| queues.counted(limit.need.queue, need.queue));
             let (refusal, max) = self.shortage(limit, ahead.map(|ahead| ahead.units).sum())?;
-            Some(Denied::refused(limit.step.name, max, refusal))
+            Some(self.compiled.refused(limit.step, max, refusal))
         });
         waits.min_by_key(|denied| Reverse(denied.retry_after()))
     }

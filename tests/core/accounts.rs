@@ -93,8 +93,8 @@ fn a_new_key_is_locked_out_whichever_limit_denies_it_first() {
 }
 
 #[test]
-fn many_anchors_are_ordinary() {
-    const KEYS: u32 = 200_000;
+fn a_million_anchors_are_ordinary() {
+    const KEYS: u32 = 1_000_000;
     let limits = [Limit::monthly(1).anchor_billing()];
     let (engine, clock) = engine_with(policy(limits), Options::new().max_keys(1_000));
     let start = clock.now();

@@ -174,7 +174,7 @@ fn a_removed_limit_is_counted_while_a_grant_holds_it_and_then_freed() {
 
 #[test]
 fn stats_after_many_reloads_have_each_limit_once() {
-    const RELOADS: usize = 2_000;
+    const RELOADS: usize = 20_000;
     let named = |number: usize| policy([Limit::daily(1).named(&format!("limit-{number}"))]);
     let (engine, _) = engine(named(0));
     for number in 1..=RELOADS {

@@ -192,7 +192,7 @@ async fn a_handler_s_denial_forbids_a_retry_only_if_none_can_help() {
 
     let busy = returned(limiter.check(()).unwrap_err()).await;
     assert_eq!(busy.code(), Code::ResourceExhausted);
-    assert!(!busy.metadata().contains_key("grpc-retry-pushback-ms"));
+    assert_eq!(pushback(&busy), "1000");
 
     let never = Limiter::new([Limit::daily(0)]).unwrap().check(()).unwrap_err();
     assert_eq!(pushback(&returned(never).await), "-1");

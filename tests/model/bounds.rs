@@ -127,9 +127,13 @@ type Bound = fn(&[Event], Event) -> Vec<(u64, u64)>;
 
 /// Holds each admission of random histories to `bound`, which some must reach exactly.
 fn holds(limit: Limit, window: u64, is_single: bool, bound: Bound) {
+    holds_in(|| History::new(limit.clone()), window, is_single, bound);
+}
+
+fn holds_in(new: impl Fn() -> History, window: u64, is_single: bool, bound: Bound) {
     let mut reached = 0;
     for seed in 0..40_u8 {
-        let mut history = History::new(limit.clone());
+        let mut history = new();
         let (seeds, mut held) = ([seed], Vec::new());
         let mut dice = Dice::new(&seeds);
         while history.events.len() < 300 {
@@ -281,6 +285,44 @@ fn calendar() {
         let this_month = month(last.at);
         vec![(kept(events, |_, at| last.at - at < 31 * DAY && month(at) == this_month), last.max)]
     });
+}
+
+#[test]
+fn billing_period() {
+    const OFFSET: u64 = 5_000 * SECOND;
+    let anchored = || {
+        let history = History::new(by_plan(|max| Limit::daily(max).anchor_billing()));
+        history.engine.set_anchor("ann", instant(START - 400 * DAY + OFFSET)).unwrap();
+        history
+    };
+    holds_in(anchored, DAY, false, |events, last| {
+        vec![(kept(events, |_, at| (at - OFFSET) / DAY == (last.at - OFFSET) / DAY), last.max)]
+    });
+}
+
+#[test]
+fn moving_a_billing_anchor_forgives_nothing() {
+    for seed in 0..40_u8 {
+        let (seeds, mut history) = ([seed], History::new(Limit::monthly(5).anchor_billing()));
+        let mut dice = Dice::new(&seeds);
+        let mut move_anchor = |history: &History| {
+            let anchor = instant(START - 40 * DAY + dice.up_to(80 * DAY));
+            history.engine.set_anchor("ann", anchor).unwrap();
+        };
+        for _ in 0..4 {
+            move_anchor(&history);
+            assert_eq!(history.take_all(), 5);
+            let usage = history.engine.usage(history.engine.subject("key").unwrap(), "ann");
+            let mut left = usage[0].reset_after().unwrap().as_nanos() as u64;
+            while left > 1 {
+                move_anchor(&history);
+                history.wait(left / 2);
+                left -= left / 2;
+                assert_eq!(history.take_all(), 0);
+            }
+            history.wait(left);
+        }
+    }
 }
 
 #[test]

@@ -27,8 +27,7 @@ impl<S: Sync> OptionalFromRequestParts<S> for SharedGrant {
     }
 }
 
-/// The default status, body and `Retry-After`, except that a concurrency limit's denial has no
-/// `Retry-After`. For the policy's own response, with every header, use
+/// The default status, body and `Retry-After`. For the policy's own response, with every header, use
 /// [`denial`](crate::http::denial).
 impl IntoResponse for Denied {
     fn into_response(self) -> Response {

@@ -16,9 +16,6 @@ impl<S: NamedService> NamedService for Metered<S> {
 }
 
 /// The status that the layer would send, for a check in a handler or in the middle of a stream.
-///
-/// A denial by a concurrency limit or a stock has no pushback, since a `Denied` does not say which
-/// it was. The client's own retry policy then applies.
 impl From<Denied> for Status {
     fn from(denied: Denied) -> Self {
         let mut headers = http::HeaderMap::new();

@@ -142,8 +142,7 @@ impl FromRequest for SharedGrant {
     }
 }
 
-/// The default status, body and `Retry-After`, except that a concurrency limit's denial has no
-/// `Retry-After`.
+/// The default status, body and `Retry-After`.
 impl ResponseError for Denied {
     fn status_code(&self) -> StatusCode {
         convert::status(bare_denial(self).status())
