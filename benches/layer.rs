@@ -1,11 +1,11 @@
 //! A request's cost in the layer, beside tower_governor's.
 //!
 //! Both count per the same key and send the same headers. A request's time includes making it
-//! and dropping its response, which `no layer` shows alone.
+//! and dropping its response, which `no layer` shows alone. The services of a row take short turns,
+//! so that changes in the machine's speed touch them alike.
 
 use axum::body::Body;
 use axum::extract::{ConnectInfo, OriginalUri};
-use criterion::Criterion;
 use futures_util::FutureExt;
 use http::{HeaderName, HeaderValue, Request, Response};
 use ratewell::http::{RateLimitLayer, Source};
@@ -15,13 +15,14 @@ use std::convert::Infallible;
 use std::fmt::Debug;
 use std::hint::black_box;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tower::{Layer, Service, service_fn};
 use tower_governor::governor::GovernorConfigBuilder;
 use tower_governor::key_extractor::KeyExtractor;
 use tower_governor::{GovernorError, GovernorLayer};
 
 const KEYS: u32 = 10_000;
+const ROUNDS: usize = 41;
 const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
 #[derive(Clone)]
@@ -44,41 +45,63 @@ fn request(client: u32, key: &'static str) -> Request<Body> {
     request
 }
 
+/// Sends a request of each client, and gives the nanoseconds for one.
+type Turn<'a> = Box<dyn FnMut() -> f64 + 'a>;
+
 struct Row<'a> {
-    group: criterion::BenchmarkGroup<'a, criterion::measurement::WallTime>,
     keys: &'a [&'static str],
     status: u16,
+    services: Vec<(&'static str, Turn<'a>)>,
 }
 
-impl Row<'_> {
-    /// Times a service whose every response has the row's status and `headers` rate-limit headers.
-    fn time<S, B>(&mut self, name: &str, headers: usize, service: S)
+impl<'a> Row<'a> {
+    /// Adds a service whose every response has the row's status and `headers` rate-limit headers.
+    fn add<S, B>(&mut self, name: &'static str, headers: usize, service: S)
     where
-        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
+        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone + 'a,
     {
-        let mut client = 0;
-        let mut send = || {
+        let (mut client, keys, status) = (0, self.keys, self.status);
+        let mut send = move || {
             // A stride that shares no factor with the count visits every key, out of order.
             client = (client + 7_919) % KEYS;
             // axum clones its services for each request.
-            let response =
-                service.clone().call(black_box(request(client, self.keys[client as usize])));
+            let response = service.clone().call(black_box(request(client, keys[client as usize])));
             response.now_or_never().expect("it is ready").expect("it cannot fail")
         };
         (0..KEYS).for_each(|_| drop(send()));
         assert_eq!(send().headers().keys().filter(|name| *name != "content-type").count(), headers);
-        self.group.bench_function(name, |bencher| {
-            bencher.iter(|| assert_eq!(black_box(send()).status(), self.status));
-        });
+        let turn = move || {
+            let start = Instant::now();
+            (0..KEYS).for_each(|_| assert_eq!(black_box(send()).status(), status));
+            start.elapsed().as_nanos() as f64 / f64::from(KEYS)
+        };
+        self.services.push((name, Box::new(turn)));
+    }
+
+    /// Prints each service's median, and the time of the first over it.
+    fn print(mut self, request: &str) {
+        let mut times = vec![Vec::new(); self.services.len()];
+        for _ in 0..ROUNDS {
+            for ((_, turn), times) in self.services.iter_mut().zip(&mut times) {
+                // The turn before has left the caches full of another service's keys.
+                turn();
+                times.push(turn());
+            }
+        }
+        times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));
+        for ((name, _), own) in self.services.iter().zip(&times) {
+            let (time, first) = (own[ROUNDS / 2], times[0][ROUNDS / 2]);
+            println!("| {request} | {name} | {time:.0} | {:.2}x |", first / time);
+        }
     }
 }
 
 fn main() {
-    let mut criterion = Criterion::default().configure_from_args();
     let keys: Vec<&str> = (0..KEYS).map(|key| &*format!("sk-{key:029}").leak()).collect();
     let handler = service_fn(async |_| Ok::<_, Infallible>(Response::new(Body::empty())));
     let hour = Duration::from_secs(3_600);
 
+    println!("| request | service | ns | ratio |\n|---|---|--:|--:|");
     let microsecond = Duration::from_micros(1);
     for (outcome, status, burst, every) in [
         ("admitted", 200, 1_000, microsecond),
@@ -98,27 +121,25 @@ fn main() {
         let mut theirs = GovernorConfigBuilder::default();
         let mut theirs = theirs.period(every).burst_size(burst).use_headers();
 
-        let group = criterion.benchmark_group(format!("{outcome}, by address"));
-        let mut row = Row { group, keys: &keys, status };
-        row.time("ratewell", headers, ours().key(Source::client_address()).layer(handler));
+        let mut row = Row { keys: &keys, status, services: Vec::new() };
         let layer = GovernorLayer::new(theirs.finish().unwrap());
-        row.time("tower_governor", headers, layer.layer(handler));
-        if status == 200 {
-            row.time("no layer", 0, handler);
+        row.add("tower_governor", headers, layer.layer(handler));
+        row.add("ratewell", headers, ours().key(Source::client_address()).layer(handler));
+        if outcome == "admitted" {
             let layer = ours().key(Source::client_address()).share_grants();
-            row.time("ratewell, sharing grants", headers, layer.layer(handler));
+            row.add("ratewell, sharing grants", headers, layer.layer(handler));
             let layer = RateLimitLayer::new(Limiter::new([limit]).unwrap());
             let layer = layer.key(Source::client_address());
-            row.time("ratewell, all five headers", 5, layer.layer(handler));
+            row.add("ratewell, all five headers", 5, layer.layer(handler));
+            row.add("no layer", 0, handler);
         }
-        drop(row);
+        row.print(&format!("{outcome}, by address"));
 
-        let group = criterion.benchmark_group(format!("{outcome}, by API key"));
-        let mut row = Row { group, keys: &keys, status };
-        let source = Source::header(API_KEY.as_str()).unwrap();
-        row.time("ratewell", headers, ours().key(source).layer(handler));
+        let mut row = Row { keys: &keys, status, services: Vec::new() };
         let layer = GovernorLayer::new(theirs.key_extractor(ApiKey).finish().unwrap());
-        row.time("tower_governor", headers, layer.layer(handler));
+        row.add("tower_governor", headers, layer.layer(handler));
+        let source = Source::header(API_KEY.as_str()).unwrap();
+        row.add("ratewell", headers, ours().key(source).layer(handler));
+        row.print(&format!("{outcome}, by API key"));
     }
-    criterion.final_summary();
 }
