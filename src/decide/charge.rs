@@ -9,7 +9,7 @@ use crate::key::KeyBuf;
 use crate::list::List;
 use crate::name::{Name, NameId};
 use crate::policy::Routed;
-use crate::store::RecordId;
+use crate::store::{RecordId, State};
 use arrayvec::ArrayVec;
 use std::cell::RefCell;
 use std::mem::take;
@@ -230,6 +230,19 @@ impl CompiledPolicy {
             }
         }
         bucket
+    }
+
+    /// A step's state with no look-up, if the check found the key and it has no exception now.
+    #[inline]
+    pub(crate) fn ordinary_state<'a>(
+        &'a self,
+        charge: &Charge,
+        step: &'a Step,
+        account: Account,
+    ) -> Option<State<'a>> {
+        let record = step.store.record(charge.keys.get(step.lookup)?.record)?;
+        let rule = &step.rules.get(account.plan).filter(|_| record.is_still_ordinary())?.rule;
+        Some(State::new(rule, &step.store, record, step.first, account.anchor, &self.shared.timer))
     }
 
     /// The plan that a charge was last decided on, and its customer's anchor now.

@@ -117,7 +117,7 @@ impl<'a> Grant<'a> {
 
     /// With `decide`, the same as `check`, for a grant that is put on the heap first.
     #[cfg(any(feature = "tower", feature = "actix"))]
-    #[inline]
+    #[inline(always)]
     pub(crate) fn empty(policy: PolicyRef<'a>) -> Self {
         Self::new(policy, Charge::default())
     }

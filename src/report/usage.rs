@@ -113,7 +113,7 @@ impl Grant<'_> {
     pub(crate) fn with_usage<T>(&self, read: impl FnOnce(UsageRef<'_>) -> T) -> T {
         self.read(|compiled, charge| {
             let mut statuses = arrayvec::ArrayVec::<_, { crate::bounds::MAX_BUCKET_LIMITS }>::new();
-            compiled.statuses(charge).for_each(|status| statuses.push(status));
+            compiled.statuses(charge, |status| statuses.push(status));
             read(UsageRef {
                 terms: compiled.terms(),
                 bucket: Some(charge.bucket),
@@ -125,7 +125,7 @@ impl Grant<'_> {
 }
 
 impl CompiledPolicy {
-    #[inline]
+    #[inline(never)]
     fn status_of(
         &self,
         limit: &CompiledLimit,
@@ -139,19 +139,25 @@ impl CompiledPolicy {
         })
     }
 
+    /// Gives `add` the status of each limit that the charge has a cost in.
     #[inline]
-    fn statuses(&self, charge: &Charge) -> impl Iterator<Item = Status> {
+    fn statuses(&self, charge: &Charge, mut add: impl FnMut(Status)) {
         let (account, now) = (self.account(charge), self.shared.timer.now());
-        let steps =
-            self.buckets[charge.bucket].steps.iter().filter(|step| charge.cost_of(step) > 0);
-        steps
-            .filter_map(move |step| self.status_of(&step.limit, account, charge.key_of(step)?, now))
+        for step in self.buckets[charge.bucket].steps.iter().filter(|step| charge.cost_of(step) > 0)
+        {
+            let known = self.ordinary_state(charge, step, account).map(|state| state.gauge(now));
+            if let Some(Ok(Some(gauge))) = known {
+                add(self.status(&step.limit, gauge, 0, now));
+            } else if let Some(key) = charge.key_of(step) {
+                self.status_of(&step.limit, account, key, now).map(&mut add);
+            }
+        }
     }
 
     /// The usage of a charge that has been decided.
     pub(crate) fn usage_of(&self, charge: &Charge) -> Usage {
         let mut statuses = Vec::with_capacity(self.buckets[charge.bucket].steps.len());
-        statuses.extend(self.statuses(charge));
+        self.statuses(charge, |status| statuses.push(status));
         let Charge { bucket, plan, shadowed, .. } = *charge;
         Usage { policy: self.policy.clone(), bucket: Some(bucket), plan, statuses, shadowed }
     }

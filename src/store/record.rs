@@ -105,6 +105,13 @@ impl<'a> Record<'a> {
         self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
     }
 
+    /// The same now, where it may have been found long ago.
+    #[inline(always)]
+    pub(crate) fn is_still_ordinary(self) -> bool {
+        // Acquire: pairs with the swap in `change_header`.
+        Self { found: Header(self.header.load(Acquire)), ..self }.is_ordinary()
+    }
+
     /// Starts loading the words up to `last`, which may lie a few cache lines past the key.
     #[inline(always)]
     pub(crate) fn prefetch(self, last: usize) {

@@ -42,7 +42,11 @@ impl Check for Engine {
     fn check(&self, request: &Request<'_>, responder: &Responder) -> Answer<Verdict> {
         // A grant is large, so it is decided in the place where it stays.
         let policy = PolicyRef::Guard(Guard::from_inner(Guard::into_inner(self.compiled())));
-        let mut running = Running::new(OwnedGrant::empty(policy), responder.clone());
+        let mut running = Running::in_place(
+            #[inline(always)]
+            || OwnedGrant::empty(policy),
+            responder.clone(),
+        );
         if let Err(denied) = running.grant.decide(request) {
             return Answer::Now(Err(Box::new((denied, self.usage_for(request)))));
         }

@@ -9,9 +9,11 @@ use crate::limit::Kind;
 use crate::policy::Ending;
 use http::{HeaderMap, Response, StatusCode};
 
+// With padding just before the grant, the two are copied together, twice.
+#[repr(C)]
 pub(crate) struct Running<G: Held + ?Sized = dyn Held> {
-    pub(super) responder: Responder,
     outcome: Outcome,
+    pub(super) responder: Responder,
     upload: Upload,
     pub(super) grant: G,
 }
@@ -35,11 +37,15 @@ enum Upload {
 }
 
 impl<G: Held> Running<G> {
-    #[inline]
     pub(crate) fn new(grant: G, responder: Responder) -> Box<Self> {
-        // Allocating first lets a large grant be written in place.
-        let (outcome, upload) = (Outcome::Unknown, Upload::Done);
-        Box::write(Box::new_uninit(), Self { responder, outcome, upload, grant })
+        Self::in_place(|| grant, responder)
+    }
+
+    /// Allocating first lets a large grant be written where it stays.
+    #[inline(always)]
+    pub(super) fn in_place(grant: impl FnOnce() -> G, responder: Responder) -> Box<Self> {
+        let (slot, outcome, upload) = (Box::new_uninit(), Outcome::Unknown, Upload::Done);
+        Box::write(slot, Self { responder, outcome, upload, grant: grant() })
     }
 
     /// Says that no limit cares how the request turns out.
