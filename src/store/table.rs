@@ -58,8 +58,11 @@ impl<const KEY: usize> Table<KEY> {
         Self { index: Index::new(), records: Arena::new(), hasher, words, churn: churn.into() }
     }
 
+    /// Records begin on a cache line if that wastes little, so that a check loads as few as it can.
     fn stride(&self) -> usize {
-        size_of::<Head<KEY>>() + self.words * size_of::<Word>()
+        let bytes = size_of::<Head<KEY>>() + self.words * size_of::<Word>();
+        let whole_lines = bytes.next_multiple_of(64);
+        if 6 * (whole_lines - bytes) <= whole_lines { whole_lines } else { bytes }
     }
 
     pub(super) fn bytes(&self) -> usize {
