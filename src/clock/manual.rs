@@ -1,7 +1,7 @@
 //! A clock that moves when it is told to.
 
 use super::eras::EraLog;
-use super::unix_nanos;
+use super::unix::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
 use crate::sync::{Direct, Mutex, Word};
@@ -129,7 +129,7 @@ impl ManualClock {
     // A call that returned it whole would send the system clock's readings through memory too.
     #[inline(always)]
     pub(crate) fn reading(&self) -> Now {
-        // Acquires, here and below: pairs with the store in `update`.
+        // The load acquires, here and below: it pairs with the store in `update`.
         self.unpacked(self.0.reading.load())
     }
 

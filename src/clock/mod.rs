@@ -3,15 +3,15 @@
 mod eras;
 mod manual;
 mod system;
+mod unix;
 
 pub(crate) use manual::Alarm;
 pub use manual::ManualClock;
+pub(crate) use unix::{unix_nanos, unix_seconds};
 
 use crate::algorithm::{Eras, Now};
-use crate::bounds::MAX_TIME;
 use crate::sync::Direct;
 use std::task::Waker;
-use std::time::SystemTime;
 use system::SystemClock;
 
 /// Where a limiter gets the time. See [`Options::clock`](crate::Options::clock).
@@ -107,15 +107,4 @@ impl Eras for Timer {
         };
         log.ended(era).map(|ended| ended.max(self.started))
     }
-}
-
-/// Nanoseconds since the Unix epoch, held to the range of a reading.
-pub(crate) fn unix_nanos(time: SystemTime) -> u64 {
-    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    since.as_nanos().min(MAX_TIME.into()) as u64
-}
-
-/// Whole seconds since the Unix epoch, held to the range of a reading.
-pub(crate) fn unix_seconds(time: SystemTime) -> u64 {
-    unix_nanos(time) / 1_000_000_000
 }

@@ -4,7 +4,7 @@
 //! the short time since the latest anchor, and a reading outside that span asks the system instead.
 
 use super::eras::EraLog;
-use super::unix_nanos;
+use super::unix::unix_nanos;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
 use crate::sync::{Acquire, AtomicU64, Mutex, Relaxed, Release};

@@ -7,7 +7,6 @@ use super::compiled::{
 use super::counters::Registry;
 use super::in_force::rule_of;
 use super::options::Options;
-use super::quick::quick_step_for;
 use super::signal::Signal;
 use crate::algorithm::window::{MAX_PLAIN_COUNT, Schedule};
 use crate::algorithm::{PlanRule, Rule};
@@ -164,7 +163,6 @@ impl CompiledPolicy {
                         limit: Arc::clone(limit),
                         name: spec.name,
                         shadow: spec.shadow,
-                        quick: quick_step_for(&limit.rules[0].rule),
                     }
                 },
             );

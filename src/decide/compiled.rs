@@ -4,7 +4,6 @@
 
 use super::counters::{Counters, Registry};
 use super::options::Options;
-use super::quick::Quick;
 use super::signal::Signal;
 use crate::algorithm::PlanRule;
 use crate::clock::Timer;
@@ -109,7 +108,6 @@ pub(crate) struct Step {
     pub(crate) limit: Arc<CompiledLimit>,
     pub(crate) name: Name,
     pub(crate) shadow: bool,
-    pub(super) quick: Quick,
 }
 
 /// The places of names in a list, for handles: a hash table that is at most half full. A free slot

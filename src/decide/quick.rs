@@ -2,7 +2,7 @@
 //!
 //! Each step works out its new word, calls the next step, and swaps once that has returned. So every
 //! limit is read before any is written, and the new words wait in registers. With a loop and a list
-//! of swaps, a step takes nearly twice the instructions.
+//! of swaps, a check of four limits takes a fifth more instructions.
 
 use super::charge::Charge;
 use super::compiled::Step;
@@ -42,10 +42,10 @@ impl Passed {
 }
 
 /// `Pass::step`, compiled for one kind alone. With all kinds in one function, registers run out.
-pub(super) type Quick =
-    for<'a> fn(&mut Pass<'a>, &mut Charge, &'a Step, &'a [Step], Direct) -> Passed;
+type Quick = for<'a> fn(&mut Pass<'a>, &mut Charge, &'a Step, &'a [Step], Direct) -> Passed;
 
-pub(super) fn quick_step_for(rule: &Rule) -> Quick {
+#[inline(always)]
+fn quick_step_for(rule: &Rule) -> Quick {
     macro_rules! by_kind {
         ($($kind:ident: $words:literal),*) => {
             match rule {
@@ -68,7 +68,7 @@ impl<'a> Pass<'a> {
     #[inline(always)]
     pub(super) fn run(&mut self, charge: &mut Charge, steps: &'a [Step], direct: Direct) -> Passed {
         if let [step, rest @ ..] = steps {
-            return (step.quick)(self, charge, step, rest, direct);
+            return quick_step_for(&step.rules[0].rule)(self, charge, step, rest, direct);
         }
         // What the steps have read is the keys' own only if no record has changed hands.
         let is_done = self.left == 0 && !self.is_peek && self.changed().is_none();

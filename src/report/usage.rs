@@ -101,7 +101,7 @@ impl fmt::Debug for Usage {
     }
 }
 
-impl Grant<'_> {
+impl<'a> Grant<'a> {
     /// Where the request's keys stand now against each limit that it had a cost in.
     pub fn usage(&self) -> Usage {
         self.read(CompiledPolicy::usage_of)

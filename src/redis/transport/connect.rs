@@ -1,8 +1,9 @@
 //! Opening a connection, and proving that Redis can decide on it.
 
 use super::call::{SCRIPT, SCRIPT_HASH};
+use super::failure::Failure;
+use super::provider::Provider;
 use crate::error::Error;
-use crate::redis::credentials::Provider;
 use crate::redis::health::{Monitor, unavailable};
 use crate::redis::options::{Mode, Options};
 use futures_util::future::{Either, select};
@@ -10,8 +11,8 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use redis::aio::MultiplexedConnection;
 use redis::io::tcp::{TcpSettings, socket2::TcpKeepalive};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo,
-    RedisError, Value,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisError,
+    Value,
 };
 use std::collections::HashMap;
 use std::pin::pin;
@@ -25,50 +26,6 @@ pub(super) const MAX_CALLS: usize = 128;
 const STAGGER: Duration = Duration::from_millis(400);
 /// An attempt may take this long, or a request's timeout if that is longer.
 const ATTEMPT_TIME: Duration = Duration::from_secs(2);
-
-/// What went wrong, as an operator should read it.
-pub(super) type Cause = String;
-
-/// Why an attempt failed.
-pub(in crate::redis) struct Failure {
-    pub(in crate::redis) cause: Cause,
-    /// Redis said no, and will until somebody acts. So a request need not wait for its timeout.
-    pub(super) is_refusal: bool,
-}
-
-impl Failure {
-    pub(super) fn passing(cause: impl Into<Cause>) -> Self {
-        Self { cause: cause.into(), is_refusal: false }
-    }
-
-    fn refusal(cause: impl Into<Cause>) -> Self {
-        Self { cause: cause.into(), is_refusal: true }
-    }
-
-    pub(in crate::redis) fn at(self, address: &ConnectionAddr) -> Self {
-        Self { cause: format!("Redis at {address}: {}", self.cause), ..self }
-    }
-}
-
-impl From<RedisError> for Failure {
-    fn from(error: RedisError) -> Self {
-        let said = match (error.code(), error.detail()) {
-            (Some(code), Some(detail)) => format!("{code} {detail}"),
-            _ => error.to_string(),
-        };
-        match error.code() {
-            Some("NOAUTH") => Self::refusal("it needs a password, and none was given (NOAUTH)"),
-            _ if error.kind() == ErrorKind::AuthenticationFailed => {
-                Self::refusal(format!("it refused the user or the password ({said})"))
-            }
-            Some("NOPERM") => Self::refusal(format!("the user lacks a right ({said})")),
-            Some("OOM") => Self::refusal(format!("it is out of memory ({said})")),
-            Some("MISCONF") => Self::refusal(said),
-            Some("READONLY") => Self::passing(format!("it is a replica ({said})")),
-            _ => Self::passing(said),
-        }
-    }
-}
 
 /// All that it takes to connect, but the address.
 pub(super) struct Connector {

@@ -1,6 +1,7 @@
 //! Asking a Cluster's node or a Sentinel where the primaries are.
 
-use super::connect::{Connector, Failure};
+use super::connect::Connector;
+use super::failure::Failure;
 use redis::sentinel::{SentinelClientBuilder, SentinelServerType};
 use redis::{ConnectionAddr, RedisError, TlsMode, Value};
 use std::ops::RangeInclusive;

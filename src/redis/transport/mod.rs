@@ -7,10 +7,11 @@
 mod call;
 mod connect;
 mod discover;
+mod failure;
+mod provider;
 mod queue;
 mod router;
 mod shard;
 
 pub(super) use call::{Packed, Reply, Row};
-pub(super) use connect::Failure;
 pub(super) use router::Router;

@@ -1,7 +1,7 @@
 //! The rows that wait for one primary, and whether it can take them.
 
 use super::call::Entry;
-use super::connect::Cause;
+use super::failure::Cause;
 use crate::redis::health::unavailable;
 use parking_lot::Mutex;
 use redis::ConnectionAddr;

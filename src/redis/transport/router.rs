@@ -1,8 +1,9 @@
 //! Which shard a row goes to, and the task that follows the primaries as they move.
 
 use super::call::{Call, Entry, Reply, Row};
-use super::connect::{Connector, Failure};
+use super::connect::Connector;
 use super::discover::{Topology, ask_cluster, ask_sentinel};
+use super::failure::Failure;
 use super::queue::{Queue, State};
 use super::shard::{Context, Shard, silence};
 use crate::error::Error;

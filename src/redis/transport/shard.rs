@@ -1,7 +1,8 @@
 //! The task that keeps a connection to one primary, and sends it calls in order.
 
 use super::call::Call;
-use super::connect::{Cause, Connector, Failure, MAX_CALLS};
+use super::connect::{Connector, MAX_CALLS};
+use super::failure::{Cause, Failure};
 use super::queue::{Queue, State};
 use crate::redis::health::{Monitor, unavailable};
 use futures_util::future::{BoxFuture, Either, FutureExt, select};

@@ -27,10 +27,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::{Duration, SystemTime};
 use text::TextLine;
-use watermark::Watermark;
+use watermark::{WINDOW, Watermark};
 
-/// How late a line may be and still be put in its place, in nanoseconds.
-const WINDOW: u64 = 10 * 60 * 1_000_000_000;
 /// The most memory for lines that wait to be sorted.
 const SORT_BYTES: usize = 64 << 20;
 const NO_REQUEST: &str = "no line is a logged request, and the first is no event of a trace";

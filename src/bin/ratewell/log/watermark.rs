@@ -1,7 +1,7 @@
 //! How far in time a log has come, which a few wrongly dated lines must not decide.
 
-use super::WINDOW;
-
+/// How late a line may be and still be put in its place, in nanoseconds.
+pub(super) const WINDOW: u64 = 10 * 60 * 1_000_000_000;
 /// How many more lines must agree with one that jumps ahead by more than the window.
 const CONFIRMATIONS: usize = 3;
 
