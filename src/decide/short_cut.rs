@@ -1,7 +1,7 @@
 //! The one short cut: `check`, unrolled for a limiter with a few plain limits.
 //!
-//! It runs the same steps, with no list to fill and for a known key no call. Whatever they leave, it leaves
-//! to `check`. Without it a plain rate takes over twice as long.
+//! It runs the same steps with no list to fill, and for a known key it makes no call. Whatever the
+//! steps leave, it leaves to `check`. Without it a plain rate takes over twice as long.
 
 use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
@@ -148,7 +148,7 @@ impl ShortCut {
         Some(Outcome::Admitted(charged()))
     }
 
-    /// Stores a new key, already charged. It takes half the time of the general check.
+    /// Stores a new key, already charged. The general check takes half as many instructions again.
     #[inline]
     pub(crate) fn insert<'a>(
         &self,
