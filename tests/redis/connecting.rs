@@ -251,10 +251,3 @@ async fn a_sentinel_s_own_password_goes_in_its_url() {
     let options = Options::sentinel("redis://main", [url_as(&sentinel, ":hunter2")]);
     assert_eq!(reason(&engine(&[Limit::stock(9)], patient(options)).await, "a").await, None);
 }
-
-#[cfg(not(feature = "redis-tls"))]
-#[tokio::test]
-async fn a_tls_url_names_the_feature_that_it_needs() {
-    let url = Server::new().url().replace("redis:", "rediss:");
-    assert!(refusal(Options::new(&url)).await.contains("`redis-tls`"));
-}

@@ -260,6 +260,13 @@ fn secured(info: ConnectionInfo, _: &Options) -> Result<ConnectionInfo, Error> {
 mod tests {
     use super::*;
 
+    #[test]
+    fn a_tls_url_works_or_names_the_feature_that_it_needs() {
+        let made = Connector::new(Options::new("rediss://127.0.0.1"), Arc::new(Monitor::new(None)));
+        let names_it = made.err().map(|error| error.to_string().contains("`redis-tls`"));
+        assert_eq!(names_it, (!cfg!(feature = "redis-tls")).then_some(true));
+    }
+
     /// Every connection to a primary or a Cluster's node is made from the template.
     #[test]
     fn connections_have_nodelay_and_keepalive() {
