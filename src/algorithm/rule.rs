@@ -147,6 +147,19 @@ impl Rule {
         })
     }
 
+    /// The common case of a rate or a window that refuses `cost` for some nanoseconds. `None` says
+    /// nothing, as above.
+    #[inline(always)]
+    pub(crate) fn try_wait(&self, word: u128, now: Now, cost: u64) -> Option<u64> {
+        match *self {
+            Self::Gcra(ref gcra) => gcra.try_wait(word, now.elapsed, cost),
+            Self::Window { ref schedule, max } => {
+                window::try_wait(word, schedule.step(), max, now, cost)
+            }
+            _ => None,
+        }
+    }
+
     /// One receipt for two charges of a grant, if one refund can stand for both.
     pub(crate) fn merged(&self, earlier: Receipt, later: Receipt) -> Option<Receipt> {
         match self {

@@ -129,6 +129,14 @@ pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -
         .then(|| window.plus(cost))
 }
 
+/// The common case of a refusal: the word's own window has too little left. Gives the wait.
+#[inline(always)]
+pub(super) fn try_wait(word: u128, step: u64, max: u64, now: Now, cost: u64) -> Option<u64> {
+    let window = Plain::of(word, now)?;
+    let left = (window.tally().end * step).checked_sub(now.wall).filter(|&left| left > 0)?;
+    (max != UNLIMITED && window.count() > max.checked_sub(cost)?).then_some(left)
+}
+
 /// When windows begin and end.
 #[derive(Clone, Debug)]
 pub(crate) struct Schedule {

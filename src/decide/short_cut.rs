@@ -13,9 +13,10 @@ use crate::events;
 use crate::key::{KeyBuf, Width};
 use crate::limit::Kind;
 use crate::name::Name;
-use crate::store::{State, Store};
+use crate::store::{Record, State, Store};
 use crate::sync::{Backoff, Direct};
 use arrayvec::ArrayVec;
+use std::array::from_fn;
 use std::sync::Arc;
 
 /// Copies of what the bucket's steps hold, which save each check its dependent loads. Each step is a
@@ -31,14 +32,16 @@ pub(crate) struct ShortCut {
     /// 0 for one GCRA limit, whose check is small enough to inline, and else `len`.
     pub(crate) shape: usize,
     counters: Option<Arc<Counters>>,
-    /// The only limit's name, if a denial by it is all that has to happen.
-    denies_as: Option<Name>,
+    /// Each step's limit, if a denial is all that has to happen when one refuses.
+    limits: Option<[(Name, Kind); SHORT_STEPS]>,
 }
 
 /// What the short cut has found, unless it leaves the request to the general check.
 pub(crate) enum Outcome<'a> {
     Admitted(ShortCharge<'a>),
     Denied(Denied),
+    /// Some limit's quick step does not admit the request.
+    Declined(Record<'a>),
     NotFound,
 }
 
@@ -55,22 +58,23 @@ impl ShortCut {
             index < SHORT_STEPS && step.first == index && is_plain(&step.rules[0].rule)
         }) && lookup.subject.is_some()
             && !lookup.store.conceals();
-        let is_bare = bucket.steps.len() == 1 && bucket.counters.is_none() && !first.shadow;
+        let step = |index: usize| bucket.steps.get(index).unwrap_or(first);
+        let spec = |index: usize| compiled.spec(&step(index).limit);
+        let only_denies =
+            (0..SHORT_STEPS).all(|index| !spec(index).shadow && spec(index).lockout.is_none());
         Direct::get().filter(|_| fits).map(|direct| Self {
             store: Arc::clone(&lookup.store),
             shared: Arc::clone(&compiled.shared),
             direct,
-            rules: std::array::from_fn(|index| {
-                bucket.steps.get(index).unwrap_or(first).rules[0].clone()
-            }),
+            rules: from_fn(|index| step(index).rules[0].clone()),
             len: bucket.steps.len(),
             shape: match (bucket.steps.len(), &first.rules[0].rule) {
                 (1, Rule::Gcra(_)) => 0,
                 (len, _) => len,
             },
             counters: bucket.counters.clone(),
-            denies_as: (is_bare && compiled.spec(&first.limit).lockout.is_none())
-                .then_some(first.name),
+            limits: only_denies
+                .then(|| from_fn(|index| (spec(index).name, spec(index).shape.kind()))),
         })
     }
 
@@ -78,7 +82,7 @@ impl ShortCut {
     /// only where that nearly always is.
     #[inline(always)]
     pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
-        &self,
+        &'a self,
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
@@ -105,20 +109,11 @@ impl ShortCut {
             // It tells the compiler which kinds there are.
             if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
             let Some(swap) = rule.try_charge(&[word], *cap, now, cost) else {
-                let (1, Rule::Gcra(gcra), Some(name)) = (N, rule, self.denies_as) else {
-                    return None;
-                };
-                // A denial needs a reading from after the word, or it could be by a later charge.
-                let (word, now) = match early {
-                    Some(_) => (self.direct.load(&words[0]), self.now()?),
-                    None => (word, now),
-                };
-                let wait = Refusal::After(gcra.try_wait(word, now.elapsed, cost)?);
-                let is_whole = !is_halved || self.direct.load(&words[0]) == word;
-                let is_final = is_whole && record.is_unchanged() && !events::are_wanted();
-                return is_final.then(|| {
-                    Outcome::Denied(Denied::refused(name, Kind::Gcra, gcra.burst(), wait))
-                });
+                if !RATE || early.is_some() {
+                    return Some(Outcome::Declined(record));
+                }
+                (!is_halved || self.direct.load(&words[0]) == word).then_some(())?;
+                return self.denial::<true>(record, &[word], now, cost).map(Outcome::Denied);
             };
             // Both kinds swap the low half, and their receipt is the new word.
             (old[index], new[index]) = (word as u64, swap.new);
@@ -146,6 +141,46 @@ impl ShortCut {
         }
         self.count();
         Some(Outcome::Admitted(charged()))
+    }
+
+    /// The denial of a request that was `Declined`, if it only has to wait.
+    #[inline]
+    pub(crate) fn deny(&self, record: Record<'_>, cost: u64) -> Option<Denied> {
+        let mut words = ArrayVec::<_, SHORT_STEPS>::new();
+        for first in 0..self.len {
+            words.push(self.direct.load(&record.words::<1>(first)?[0]));
+        }
+        self.denial::<false>(record, &words, self.now()?, cost)
+    }
+
+    /// `now` is from after the `words` were read, or the denial could be by a later charge.
+    #[inline(always)]
+    fn denial<const RATE: bool>(
+        &self,
+        record: Record<'_>,
+        words: &[u128],
+        now: Now,
+        cost: u64,
+    ) -> Option<Denied> {
+        let (limits, mut longest) = (self.limits.as_ref()?, None);
+        for (index, (&word, PlanRule { rule, cap })) in words.iter().zip(&self.rules).enumerate() {
+            if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
+            match rule.try_wait(word, now, cost) {
+                Some(wait) if longest.is_none_or(|(_, longest, _)| wait > longest) => {
+                    longest = Some((index, wait, rule.max()))
+                }
+                Some(_) => {}
+                None if RATE => return None,
+                None => _ = rule.try_charge(&[word], *cap, now, cost)?,
+            }
+        }
+        let (index, wait, max) =
+            longest.filter(|_| record.is_unchanged() && !events::are_wanted())?;
+        if let Some(counters) = &self.counters {
+            counters.denied(Some(index));
+        }
+        let (name, kind) = limits[index];
+        Some(Denied::refused(name, kind, max, Refusal::After(wait)))
     }
 
     /// Stores a new key, already charged. The general check takes half as many instructions again.

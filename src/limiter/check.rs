@@ -4,6 +4,7 @@ use super::Limiter;
 use crate::decide::{Grant, Outcome, PolicyRef, ShortCut};
 use crate::denied::Denied;
 use crate::key::{INLINE_BYTES, Key, KeyBuf};
+use crate::store::Record;
 use arrayvec::ArrayVec;
 
 type Answer<'a> = Result<Grant<'a>, Denied>;
@@ -44,7 +45,7 @@ impl Limiter {
     /// It is compiled for each form of key, so that the key stays in registers.
     #[inline(always)]
     fn check_as<K: FnOnce() -> KeyBuf>(&self, key: K, cost: u64) -> Answer<'_> {
-        type Unrolled<K> = for<'a> fn(&'a Limiter, &ShortCut, K, u64) -> Answer<'a>;
+        type Unrolled<K> = for<'a> fn(&'a Limiter, &'a ShortCut, K, u64) -> Answer<'a>;
         let by_shape: &[Unrolled<K>] = &const {
             [
                 Self::unrolled::<1, true, K>,
@@ -66,19 +67,33 @@ impl Limiter {
     }
 
     #[inline(never)]
-    fn unrolled<const N: usize, const RATE: bool, K: FnOnce() -> KeyBuf>(
-        &self,
-        short_cut: &ShortCut,
+    fn unrolled<'a, const N: usize, const RATE: bool, K: FnOnce() -> KeyBuf>(
+        &'a self,
+        short_cut: &'a ShortCut,
         key: K,
         cost: u64,
-    ) -> Answer<'_> {
+    ) -> Answer<'a> {
         let key = key();
         match short_cut.check::<N, RATE, false>(&self.compiled, key, cost) {
             Some(Outcome::Admitted(charge)) => Ok(Grant::short(charge)),
             Some(Outcome::Denied(denied)) => Err(denied),
+            Some(Outcome::Declined(record)) => {
+                self.check_declined(short_cut, record, &key.apart(), cost)
+            }
             Some(Outcome::NotFound) => self.check_new(short_cut, &key.apart(), cost),
             None => self.check_generally(&key.apart(), cost),
         }
+    }
+
+    #[inline(never)]
+    fn check_declined(
+        &self,
+        short_cut: &ShortCut,
+        record: Record<'_>,
+        key: &KeyBuf,
+        cost: u64,
+    ) -> Answer<'_> {
+        short_cut.deny(record, cost).map_or_else(|| self.check_generally(key, cost), Err)
     }
 
     #[inline(never)]

@@ -49,6 +49,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "integer-key" => on_numbers(&[rate], true)?,
         "three-limits" => on_numbers(&three, true)?,
         "denied" => on_numbers(&[Limit::gcra(1, HOUR)], false)?,
+        "denied-by-a-quota" => on_numbers(&[rate, Limit::daily(1)], false)?,
+        "denied-by-stock" => on_numbers(&[Limit::stock(1)], false)?,
         "permit" => on_numbers(&[Limit::concurrent(1)], true)?,
         "sliding-counter" => on_numbers(&[Limit::sliding_counter(PLENTY, HOUR)], true)?,
         "sliding-log" => on_numbers(&[Limit::sliding_log(1_000_000, HOUR)], true)?,

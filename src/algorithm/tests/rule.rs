@@ -104,7 +104,7 @@ proptest! {
                     prop_assert_eq!(Ok(undone((after, swap.receipt))), full.map(undone), "{:?}", rule);
                     quick += 1;
                 }
-                if let Rule::Gcra(gcra) = rule && let Some(wait) = gcra.try_wait(words[0], now.elapsed, cost) {
+                if let Some(wait) = rule.try_wait(words[0], now, cost) {
                     prop_assert_eq!(full, Err(Refusal::After(wait)));
                 }
                 words = full.map_or(words, |(words, _)| words);
@@ -123,6 +123,15 @@ fn a_quick_step_stays_within_its_cap() {
         let admits = |cap| rule.try_charge(&words, cap, now, 1).is_some();
         assert_eq!([admits(3), admits(4)], [false, true], "{rule:?}");
     }
+}
+
+#[test]
+fn a_full_window_gives_its_wait_quickly() {
+    let rule = &rules(3)[1];
+    let (words, _) = charge(rule, [0; 2], stepped(1_050, 1_050), 2).unwrap();
+    let wait = |wall, cost| rule.try_wait(words[0], stepped(wall, wall), cost);
+    assert_eq!([wait(1_060, 1), wait(1_060, 2), wait(1_060, 4)], [None, Some(40), None]);
+    assert_eq!([wait(1_099, 3), wait(1_100, 3)], [Some(1), None]);
 }
 
 #[test]
