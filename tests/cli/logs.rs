@@ -149,7 +149,7 @@ fn lines_that_are_no_request_are_skipped_and_counted() {
     ];
     let text =
         [log([0]).as_bytes(), b"\n", &junk.join(&b'\n'), b"\n", log([1]).as_bytes()].concat();
-    let note = "8 lines skipped as no request (first at <stdin>: line 3)\n";
+    let note = "8 lines skipped for holding no request (first at <stdin>: line 3)\n";
     let summary = replay(POLICY, &text, &[]).output();
     assert!(summary.starts_with(&format!("2 requests: 2 admitted, 0 denied (0.0%)\n{note}")));
     let run = replay(POLICY, &text, &["--json"]);

@@ -147,7 +147,7 @@ impl Source for Logs {
 
     fn notes(&self) -> Vec<String> {
         let tallies = [
-            self.skipped.note("skipped as no request"),
+            self.skipped.note("skipped for holding no request"),
             self.late.note("more than 10 minutes late, and played as soon as possible"),
             self.unsorted.note("played out of order, as 10 minutes of lines did not fit in memory"),
         ];
