@@ -129,3 +129,25 @@ fn a_permit_returns_when_an_alert_panics() {
         assert_eq!(limiter.usage(key)[0].used(), 0, "{key}");
     }
 }
+
+/// They fill three records, and more than a grant has space for.
+#[test]
+fn the_most_limits_are_charged_and_refunded_together() {
+    let limit = |number: u64| {
+        let max = if number == 63 { 3 } else { 9 };
+        let limit = match number % 4 {
+            0 => Limit::gcra(max, HOUR),
+            1 => Limit::sliding_counter(max, HOUR),
+            2 => Limit::stock(max),
+            _ => Limit::daily(max),
+        };
+        limit.named(&format!("limit-{number}"))
+    };
+    let (limiter, _) = limiter((0..64).map(limit));
+    let used = || Vec::from_iter(limiter.usage(1).iter().map(|status| status.used()));
+    let [_, _, last] = [(); 3].map(|()| limiter.check(1).unwrap());
+    assert_eq!(limiter.check(1).unwrap_err().limit(), Some("limit-63"));
+    assert_eq!(used(), [3; 64]);
+    last.refund();
+    assert_eq!(used(), [2; 64]);
+}
