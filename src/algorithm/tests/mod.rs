@@ -49,3 +49,8 @@ fn a_reading_has_room_for_the_longest_window_before_it_and_for_every_era() {
     assert!(u128::from(Now::ORIGIN) > crate::bounds::WINDOW.end().as_nanos());
     assert_eq!(Now::ERAS, 1_024);
 }
+
+#[test]
+fn both_times_of_a_reading_go_back_together() {
+    assert_eq!(stepped(50, 30).earlier_by(10), stepped(40, 20));
+}

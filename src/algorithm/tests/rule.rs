@@ -135,6 +135,87 @@ fn a_full_window_gives_its_wait_quickly() {
 }
 
 #[test]
+fn a_full_rate_gives_its_wait_quickly() {
+    let (rule, now) = (&rules(4)[0], stepped(1_000, 1_000));
+    let (words, _) = charge(rule, [0; 2], now, 3).unwrap();
+    assert_eq!([1, 2, 5].map(|cost| rule.try_wait(words[0], now, cost)), [None, Some(25), None]);
+}
+
+/// The words after a charge at each of these times, with its cost.
+fn charged(rule: &Rule, charges: &[(u64, u64)]) -> [u128; 2] {
+    let step = |words, &(at, cost)| charge(rule, words, stepped(at, at), cost).unwrap().0;
+    charges.iter().fold([0; 2], step)
+}
+
+/// Which word the quick step changes for a cost of 1, if it does just what the full step does.
+fn quick_side(rule: &Rule, words: [u128; 2], cap: u64, wall: u64) -> Option<usize> {
+    let swap = rule.try_charge(&words, cap, stepped(wall, wall), 1)?;
+    let (after, receipt) = charge(rule, words, stepped(wall, wall), 1).unwrap();
+    assert!(swap.is_low && swap.new == after[swap.side]);
+    assert!(!matches!(rule, Rule::Boosted { .. }) || swap.receipt == receipt);
+    Some(swap.side)
+}
+
+#[test]
+fn a_boost_is_quick_while_its_pool_lasts_and_once_that_is_spent() {
+    let (rule, raised) = (&rules(4)[3], &rules(5)[3]);
+    let begun = charged(rule, &[(1_010, 1)]);
+    let sides = [1_020, 1_039, 1_040].map(|wall| quick_side(rule, begun, 4, wall));
+    assert_eq!(sides, [Some(1), Some(1), None]);
+
+    let spent = charged(rule, &[(1_010, 5)]);
+    assert_eq!([2, 3].map(|cap| quick_side(rule, spent, cap, 1_020)), [None, Some(0)]);
+    assert_eq!(quick_side(raised, spent, 5, 1_020), Some(1));
+
+    let marked = Tally { mark: 1, ..Tally::of(spent[0]) }.word();
+    let receipt =
+        |first| rule.try_charge(&[first, spent[1]], 4, stepped(0, 1_020), 1).unwrap().receipt;
+    assert_eq!(receipt(marked), receipt(spent[0]));
+}
+
+#[test]
+fn a_sliding_counter_is_quick_only_in_a_window_that_follows_a_sealed_one() {
+    let rule = &rules(10)[4];
+    let words = charged(rule, &[(1_050, 6), (1_150, 1)]);
+    assert_eq!([4, 5].map(|cap| quick_side(rule, words, cap, 1_150)), [None, Some(0)]);
+    assert_eq!([1_099, 1_100].map(|wall| quick_side(rule, words, 10, wall)), [None, Some(0)]);
+
+    let [current, previous] = words.map(Tally::of);
+    for pair in [
+        [current, Tally { sealed: false, ..previous }],
+        [current, Tally { end: previous.end - 2, ..previous }],
+        [previous, Tally { sealed: true, ..current }],
+    ] {
+        assert_eq!(quick_side(rule, pair.map(Tally::word), 10, 1_150), None);
+    }
+}
+
+#[test]
+fn a_merged_receipt_refunds_both_charges() {
+    let now = stepped(1_010, 1_010);
+    let twice = |rule: &Rule, costs: [u64; 2]| {
+        let (words, earlier) = charge(rule, [0; 2], now, costs[0]).unwrap();
+        let (words, later) = charge(rule, words, now, costs[1]).unwrap();
+        (words, rule.merged(earlier, later).unwrap())
+    };
+    let [_, fixed, from_first, ..] = &rules(9);
+    let (words, receipt) = twice(fixed, [2, 3]);
+    assert_eq!(Tally::of(window::refund(words[0], receipt, 9)).count, 0);
+
+    let (words, receipt) = twice(from_first, [2, 3]);
+    let left = |units| {
+        first_request::Window::of(first_request::Window::of(words[0]).refund(receipt, units))
+    };
+    assert_eq!([left(1).count, left(9).count], [4, 0]);
+    let reopened = left(1).with(2_000, 7, 2);
+    assert_eq!((reopened.end, reopened.count, reopened.mark), (2_000, 7, 2));
+
+    // A boost's receipt is sealed if the pool paid any of it.
+    let paid = |sealed| Receipt(Tally { sealed, end: 11, ..Tally::default() }.word());
+    assert_eq!(fixed.merged(paid(true), paid(false)), Some(paid(true)));
+}
+
+#[test]
 fn a_billing_period_with_no_count_is_left_to_the_full_step() {
     let rule = Rule::Billing { schedule: Schedule::calendar(Period::Day, None), max: 5 };
     let admits = |count| {
