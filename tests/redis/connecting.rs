@@ -208,8 +208,12 @@ async fn credentials_rotate_on_open_connections_and_new_ones() {
     rotate_to("first");
     let engine = engine(&[Limit::stock(9)], options).await;
     rotate_to("second");
-    until("it has logged in again", async || server.ask("CLIENT LIST").contains("user=second"))
-        .await;
+    // The new login is tried on a connection of its own first, so its presence proves nothing.
+    until("it has logged in again", async || {
+        let clients = server.ask("CLIENT LIST");
+        clients.contains("user=second") && !clients.contains("user=first")
+    })
+    .await;
     server.ask("ACL DELUSER first");
     assert_eq!((reason(&engine, "a").await, engine.health().errors()), (None, 0));
 
