@@ -2,7 +2,7 @@
 
 use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
 use super::in_force::Account;
-use super::request::{Costs, Request, Target};
+use super::request::{Request, Target};
 use crate::algorithm::Receipt;
 use crate::bounds::MAX_PARTS;
 use crate::key::KeyBuf;
@@ -12,7 +12,6 @@ use crate::policy::Routed;
 use crate::store::{RecordId, State};
 use arrayvec::ArrayVec;
 use std::cell::RefCell;
-use std::mem::take;
 use std::sync::Arc;
 
 /// A charge has room in place for so many limits, and so many records or units.
@@ -22,11 +21,11 @@ pub(super) const INLINE_RECORDS: usize = 4;
 /// The most limits that the short cut takes.
 pub(super) const SHORT_STEPS: usize = 4;
 
-type OtherCosts = List<(NameId, u64), INLINE_RECORDS>;
-type Keys = List<Keyed, INLINE_RECORDS>;
+type OtherCosts = List<Option<(NameId, u64)>, INLINE_RECORDS>;
+type Keys = List<Option<Keyed>, INLINE_RECORDS>;
 type Receipts = List<Receipt, INLINE_STEPS>;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Charge {
     pub(crate) bucket: usize,
     /// Its path is ambiguous, so it must be refused.
@@ -48,9 +47,41 @@ pub(crate) struct Charge {
     pub(super) permits: u64,
     /// A bit for each shadow limit that would have denied.
     pub(crate) shadowed: u64,
+    /// A bit for each step whose charge may have reached an alert.
+    pub(super) alerting: u64,
     /// One for each step.
     pub(super) receipts: Receipts,
     pub(super) top_ups: Option<Box<TopUps>>,
+}
+
+/// The cost of a request in each unit.
+#[derive(Clone, Default)]
+pub(crate) struct Costs {
+    pub(super) requests: u64,
+    /// Each unit at most once.
+    pub(super) others: OtherCosts,
+}
+
+impl Costs {
+    #[inline]
+    pub(crate) fn of(&self, unit: NameId) -> u64 {
+        if unit == NameId::REQUESTS {
+            return self.requests;
+        }
+        self.others.find_map(|&(given, cost)| (given == unit).then_some(cost)).unwrap_or(0)
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, unit: NameId, cost: u64) {
+        if unit == NameId::REQUESTS {
+            return self.requests = cost;
+        }
+        let mut index = 0;
+        while self.others.item(index).is_some_and(|&(given, _)| given != unit) {
+            index += 1;
+        }
+        *self.others.slot(index) = Some((unit, cost));
+    }
 }
 
 /// Refunds go straight to the record. The key is kept too, since a record that has nothing left to
@@ -81,16 +112,6 @@ pub(super) struct Part {
     pub(super) units: u64,
 }
 
-/// The places of the bits that are set.
-#[inline]
-pub(crate) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-        mask &= mask - 1;
-        Some(bit)
-    })
-}
-
 /// A charge in a limiter's one bucket, to its first few steps, in one record, with no permit.
 pub(crate) struct ShortCharge<'a> {
     pub(super) compiled: &'a Arc<CompiledPolicy>,
@@ -109,30 +130,11 @@ impl ShortCharge<'_> {
         (charge.costs.requests, charge.at, charge.charged) =
             (self.cost, self.at, (1 << self.receipts.len()) - 1);
         charge.keys.push(Keyed { key: Ok(self.key), record: self.record });
-        self.receipts.iter().for_each(|&receipt| charge.receipts.push(receipt));
+        self.receipts
+            .iter()
+            .zip(0..)
+            .for_each(|(&receipt, step)| *charge.receipts.slot(step) = receipt);
         charge
-    }
-}
-
-impl Default for Charge {
-    // Derived, it is made elsewhere and copied, room and all.
-    #[inline(always)]
-    fn default() -> Self {
-        Self {
-            bucket: 0,
-            is_ambiguous: false,
-            named_plan: None,
-            anchor: None,
-            costs: Costs::new(1),
-            keys: List::new(),
-            plan: 0,
-            at: 0,
-            charged: 0,
-            permits: 0,
-            shadowed: 0,
-            receipts: List::new(),
-            top_ups: None,
-        }
     }
 }
 
@@ -140,19 +142,19 @@ impl Charge {
     /// The step's key, in its stored form.
     #[inline]
     pub(crate) fn key_of(&self, step: &Step) -> Option<&KeyBuf> {
-        self.keys.get(step.lookup)?.key.as_ref().ok()
+        self.keys.item(step.lookup)?.key.as_ref().ok()
     }
 
     /// The subject that the step counts by and the request lacks, if there is one.
     #[cfg(feature = "redis")]
     pub(crate) fn lacking(&self, step: &Step) -> Option<Name> {
-        self.keys.get(step.lookup)?.key.err()
+        self.keys.item(step.lookup)?.key.err()
     }
 
     /// The value of a subject, in its stored form, if the bucket reads it.
     pub(crate) fn key_for(&self, bucket: &CompiledBucket, subject: Name) -> Option<&KeyBuf> {
         let lookup = bucket.lookups.iter().position(|lookup| lookup.subject == Some(subject))?;
-        self.keys[lookup].key.as_ref().ok()
+        self.keys.item(lookup)?.key.as_ref().ok()
     }
 
     #[inline]
@@ -160,18 +162,24 @@ impl Charge {
         self.costs.of(step.unit)
     }
 
+    /// A bit for each of the bucket's steps that has a cost.
+    #[inline(never)]
+    pub(super) fn costing(&self, bucket: &CompiledBucket) -> u64 {
+        bucket.steps.iter().filter(|step| self.cost_of(step) > 0).map(|step| step.bit).sum()
+    }
+
     /// What the check charged to a step that keeps state.
     #[inline]
-    pub(super) fn part(&self, index: usize, step: &Step) -> Part {
-        let (record, receipt) = (self.keys[step.lookup].record, self.receipts[index]);
-        Part { step: index, record, receipt, at: self.at, units: self.cost_of(step) }
+    pub(super) fn part(&self, index: usize, step: &Step) -> Option<Part> {
+        let (record, &receipt) = (self.keys.item(step.lookup)?.record, self.receipts.get(index)?);
+        Some(Part { step: index, record, receipt, at: self.at, units: self.cost_of(step) })
     }
 }
 
 impl CompiledPolicy {
     /// Fills an empty charge with the request's bucket, costs and keys.
     #[inline(always)]
-    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) -> &CompiledBucket {
+    pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
         match request.target {
             Target::Bucket(bucket) => {
                 self.open_in(self.bucket_ids.or_fallback(Some(bucket.0)), None, request, charge)
@@ -181,13 +189,7 @@ impl CompiledPolicy {
     }
 
     #[inline(never)]
-    fn open_routed(
-        &self,
-        method: &str,
-        path: &str,
-        request: &Request<'_>,
-        charge: &mut Charge,
-    ) -> &CompiledBucket {
+    fn open_routed(&self, method: &str, path: &str, request: &Request<'_>, charge: &mut Charge) {
         let routed = self.terms().route(method, path);
         charge.is_ambiguous = routed.is_ambiguous;
         self.open_in(routed.bucket, Some(&routed), request, charge)
@@ -200,36 +202,33 @@ impl CompiledPolicy {
         routed: Option<&Routed<'_>>,
         request: &Request<'_>,
         charge: &mut Charge,
-    ) -> &CompiledBucket {
+    ) {
         let bucket = &self.buckets[index];
         charge.begin(bucket);
+        charge.costs.requests = 1;
         (charge.bucket, charge.named_plan, charge.anchor) =
             (index, self.plan_of(request.plan), request.anchor);
         for &(unit, cost) in routed.map_or(&[][..], |routed| routed.costs) {
             charge.costs.set(unit, cost);
         }
         request.costs.for_each(|&(unit, cost)| charge.costs.set(unit.0, cost));
-        for lookup in &bucket.lookups {
-            charge.add_key(request, routed, lookup);
+        for (index, lookup) in bucket.lookups.iter().enumerate() {
+            add_key(charge.keys.slot(index), request, routed, lookup);
         }
-        bucket
     }
 
     /// `open`, for a limiter's request.
     #[inline(always)]
-    pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) -> &CompiledBucket {
+    pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
         let bucket = &self.buckets[0];
         charge.begin(bucket);
         charge.costs.requests = cost;
-        for lookup in &bucket.lookups {
-            match lookup.subject {
-                _ if lookup.plain_subject.is_some() => charge.push_key(Ok(key.apart())),
-                subject => {
-                    charge.push_key(Ok(subject.map_or(KeyBuf::NOTHING, |_| key.concealed())))
-                }
-            }
+        for (index, lookup) in bucket.lookups.iter().enumerate() {
+            *charge.keys.slot(index) = match lookup.subject {
+                _ if lookup.plain_subject.is_some() => Keyed::of(Ok(key.apart())),
+                subject => Keyed::of(Ok(subject.map_or(KeyBuf::NOTHING, |_| key.concealed()))),
+            };
         }
-        bucket
     }
 
     /// A step's state with no look-up, if the check found the key and it has no exception now.
@@ -240,7 +239,7 @@ impl CompiledPolicy {
         step: &'a Step,
         account: Account,
     ) -> Option<State<'a>> {
-        let record = step.store.record(charge.keys.get(step.lookup)?.record)?;
+        let record = step.store.record(charge.keys.item(step.lookup)?.record)?;
         let rule = &step.rules.get(account.plan).filter(|_| record.is_still_ordinary())?.rule;
         Some(State::new(rule, &step.store, record, step.first, account.anchor, &self.shared.timer))
     }
@@ -248,28 +247,56 @@ impl CompiledPolicy {
     /// The plan that a charge was last decided on, and its customer's anchor now.
     #[inline]
     pub(crate) fn account(&self, charge: &Charge) -> Account {
-        let stored =
-            || self.anchor_of(charge.keys[self.buckets[charge.bucket].anchor?].key.as_ref().ok()?);
+        let stored = || {
+            self.anchor_of(
+                charge.keys.item(self.buckets[charge.bucket].anchor?)?.key.as_ref().ok()?,
+            )
+        };
         Account { plan: charge.plan, anchor: charge.anchor.or_else(stored) }
     }
 }
 
-/// A lookup's key that is more than a copy of what the request gives: a global one, a secret one,
-/// one from the path, or a combination put together from its parts.
-fn key_for(
+impl Keyed {
+    #[inline]
+    fn of(key: Result<KeyBuf, Name>) -> Option<Self> {
+        Some(Self { key, record: RecordId::default() })
+    }
+}
+
+// Apart, it has the registers to itself.
+#[inline(never)]
+fn add_key(
+    slot: &mut Option<Keyed>,
     request: &Request<'_>,
     routed: Option<&Routed<'_>>,
     lookup: &Lookup,
-) -> Result<KeyBuf, Name> {
-    let Some(subject) = lookup.subject else { return Ok(KeyBuf::NOTHING) };
+) {
+    match lookup.plain_subject.and_then(|subject| request.key_of(subject)) {
+        Some(key) => *slot = Keyed::of(Ok(key.to_buf())),
+        None => derive_key(slot, request, routed, lookup),
+    }
+}
+
+/// A key that is more than a copy of what the request gives: a global one, a secret one, one from
+/// the path, or a combination put together from its parts.
+#[inline(never)]
+fn derive_key(
+    slot: &mut Option<Keyed>,
+    request: &Request<'_>,
+    routed: Option<&Routed<'_>>,
+    lookup: &Lookup,
+) {
     let key_of = |&subject: &Name| request.routed_key_of(subject.id(), routed).ok_or(subject);
-    let key = match key_of(&subject) {
-        Err(_) if !lookup.parts.is_empty() => KeyBuf::tuple(
-            lookup.parts.iter().map(key_of).collect::<Result<ArrayVec<_, MAX_PARTS>, _>>()?,
-        ),
-        key => key?,
+    let key = match lookup.subject.as_ref().map_or(Ok(KeyBuf::NOTHING), key_of) {
+        Err(_) if !lookup.parts.is_empty() => lookup
+            .parts
+            .iter()
+            .map(key_of)
+            .collect::<Result<ArrayVec<_, MAX_PARTS>, _>>()
+            .map(KeyBuf::tuple),
+        key => key,
     };
-    Ok(lookup.store.stored_form(key))
+    *slot = Keyed::of(key.map(|key| lookup.store.stored_form(key)));
 }
 
 /// As many grants of large buckets as a thread can hold at once without allocating again.
@@ -279,51 +306,28 @@ const KEPT: usize = 256;
 thread_local!(static SPARES: RefCell<Vec<(OtherCosts, Keys, Receipts)>> = const { RefCell::new(Vec::new()) });
 
 impl Charge {
-    #[inline(always)]
-    fn push_key(&mut self, key: Result<KeyBuf, Name>) {
-        self.keys.push(Keyed { key, record: RecordId::default() });
-    }
-
-    // Apart, it has the registers to itself.
-    #[inline(never)]
-    fn add_key(&mut self, request: &Request<'_>, routed: Option<&Routed<'_>>, lookup: &Lookup) {
-        match lookup.plain_subject.and_then(|subject| request.key_of(subject)) {
-            Some(key) => self.push_key(Ok(key.to_buf())),
-            None => self.add_derived_key(request, routed, lookup),
-        }
-    }
-
-    #[inline(never)]
-    fn add_derived_key(
-        &mut self,
-        request: &Request<'_>,
-        routed: Option<&Routed<'_>>,
-        lookup: &Lookup,
-    ) {
-        self.push_key(key_for(request, routed, lookup));
-    }
-
-    #[inline(always)]
-    fn has_allocated(&self) -> bool {
-        self.costs.others.has_allocated()
-            || self.keys.has_allocated()
-            || self.receipts.has_allocated()
-    }
-
     /// Readies an empty charge for a request to `bucket`.
     #[inline(always)]
     pub(super) fn begin(&mut self, bucket: &CompiledBucket) {
         self.permits = bucket.permits;
         if bucket.is_large {
-            self.take_spare();
+            self.make_room(bucket);
         }
     }
 
     #[cold]
-    fn take_spare(&mut self) {
+    fn make_room(&mut self, bucket: &CompiledBucket) {
         if let Ok(Some(spare)) = SPARES.try_with(|spares| spares.borrow_mut().pop()) {
             (self.costs.others, self.keys, self.receipts) = spare;
         }
+        self.receipts.slot(bucket.steps.len().saturating_sub(1));
+    }
+
+    #[inline]
+    fn has_allocated(&self) -> bool {
+        self.costs.others.has_allocated()
+            || self.keys.has_allocated()
+            || self.receipts.has_allocated()
     }
 
     /// Lets go of all that it has allocated. After this it needs no drop.
@@ -340,10 +344,8 @@ impl Charge {
         if !self.has_allocated() {
             return;
         }
-        self.costs.others.clear();
-        self.keys.clear();
-        self.receipts.clear();
-        let spare = (take(&mut self.costs.others), take(&mut self.keys), take(&mut self.receipts));
+        let spare =
+            (self.costs.others.take_room(), self.keys.take_room(), self.receipts.take_room());
         // A thread that is ending frees it instead.
         _ = SPARES.try_with(|spares| {
             let mut spares = spares.borrow_mut();

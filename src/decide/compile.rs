@@ -151,6 +151,7 @@ impl CompiledPolicy {
                     let location = limit.location.as_ref();
                     Step {
                         index,
+                        bit: 1 << index,
                         lookup: location.map_or(usize::MAX, |location| {
                             lookup_of(spec.subject, &spec.parts, location)
                         }),
@@ -179,7 +180,7 @@ impl CompiledPolicy {
             steps.iter().filter_map(|step| Some((step, step.limit.location.as_ref()?)))
         {
             let Lookup { steps, last_word, .. } = &mut lookups[step.lookup];
-            *steps |= 1 << step.index;
+            *steps |= step.bit;
             *last_word = (step.first + location.column().format.words() - 1).max(*last_word);
         }
         CompiledBucket {

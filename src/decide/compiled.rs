@@ -95,8 +95,9 @@ pub(crate) struct Lookup {
 
 /// One limit of a bucket: which record, which word, which unit and which rule.
 pub(crate) struct Step {
-    /// Its place in the bucket.
+    /// Its place in the bucket, and the bit that stands for it in a mask.
     pub(super) index: usize,
+    pub(super) bit: u64,
     /// A place in the bucket's `lookups`, or past their end for a limit that keeps no state.
     pub(super) lookup: usize,
     pub(super) store: Arc<Store>,
@@ -154,6 +155,22 @@ impl ById {
     #[inline(always)]
     pub(super) fn or_fallback(&self, id: Option<NameId>) -> usize {
         self.entry(id.map_or(0, NameId::bits)).1 as usize
+    }
+}
+
+/// The places of the bits that are set.
+#[inline]
+pub(crate) fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
+}
+
+impl CompiledBucket {
+    pub(super) fn steps_in(&self, mask: u64) -> impl Iterator<Item = &Step> {
+        bits(mask).map(|index| &self.steps[index])
     }
 }
 

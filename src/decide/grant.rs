@@ -1,12 +1,12 @@
 //! An admitted request.
 
-use super::charge::{Charge, ShortCharge, bits};
-use super::compiled::{CompiledBucket, CompiledPolicy};
+use super::charge::{Charge, ShortCharge};
+use super::check::Mode;
+use super::compiled::CompiledPolicy;
 use super::refund::Settlement;
 use super::request::Unit;
 use crate::denied::Denied;
 use crate::error::Error;
-use crate::list::in_place;
 use crate::name::NameId;
 use crate::policy::{Ending, Spec};
 use arc_swap::Guard;
@@ -81,38 +81,34 @@ impl<'a> Grant<'a> {
     #[inline(always)]
     pub(crate) fn check(
         policy: impl FnOnce() -> PolicyRef<'a>,
-        open: impl for<'c> FnOnce(&'c CompiledPolicy, &mut Charge) -> &'c CompiledBucket,
+        is_new: bool,
+        open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> Result<Self, Denied> {
         in_place(
             #[inline(always)]
-            move |slot| Self::check_in(slot, policy, open),
+            move |slot| {
+                let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
+                let Ok(Self(Form::Full(full))) = answer else {
+                    unreachable!("it was just written")
+                };
+                let (policy, charge) = &mut **full;
+                let compiled = &**policy.get();
+                open(compiled, charge);
+                match compiled.check(charge, Mode { is_new, ..Mode::default() }) {
+                    Ok(()) if charge.alerting == 0 || compiled.shared.options.alerts.is_none() => {}
+                    // Nothing would drop the slot if an alert panicked.
+                    Ok(()) => {
+                        *answer =
+                            Ok(Self::admitted(replace(policy, PolicyRef::Released), take(charge)))
+                    }
+                    Err(denied) => {
+                        compiled.count_denied(charge, denied);
+                        *answer = Err(denied);
+                    }
+                }
+                answer
+            },
         )
-    }
-
-    #[inline(always)]
-    fn check_in<'s>(
-        slot: &'s mut MaybeUninit<Result<Self, Denied>>,
-        policy: impl FnOnce() -> PolicyRef<'a>,
-        open: impl for<'c> FnOnce(&'c CompiledPolicy, &mut Charge) -> &'c CompiledBucket,
-    ) -> &'s mut Result<Self, Denied> {
-        let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
-        let Ok(Self(Form::Full(full))) = answer else { unreachable!("it was just written") };
-        let (policy, charge) = &mut **full;
-        let compiled = &**policy.get();
-        let bucket = open(compiled, charge);
-        match compiled.check_plainly(bucket, charge) {
-            Ok(alerting) if alerting == 0 || compiled.shared.options.alerts.is_none() => {}
-            // Nothing would drop the slot if an alert panicked.
-            Ok(alerting) => {
-                *answer =
-                    Ok(Self::admitted(replace(policy, PolicyRef::Released), take(charge), alerting))
-            }
-            Err(denied) => {
-                compiled.count_denied(charge, denied);
-                *answer = Err(denied);
-            }
-        }
-        answer
     }
 
     /// With `decide`, the same as `check`, for a grant that is put on the heap first.
@@ -126,17 +122,15 @@ impl<'a> Grant<'a> {
     #[inline]
     pub(crate) fn decide(&mut self, request: &super::request::Request<'_>) -> Result<(), Denied> {
         let (compiled, charge) = self.parts();
-        let bucket = compiled.open(request, charge);
-        let checked = compiled.check_plainly(bucket, charge);
-        let alerting = checked.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
-        compiled.send_alerts(charge, alerting);
-        Ok(())
+        compiled.open(request, charge);
+        let checked = compiled.check(charge, Mode::default());
+        compiled.conclude(charge, checked)
     }
 
-    /// The grant for a charge that `CompiledPolicy::check` has admitted, with what that returned.
-    pub(crate) fn admitted(policy: PolicyRef<'a>, charge: Charge, alerting: u64) -> Self {
+    /// The grant for a charge that `CompiledPolicy::check` has admitted.
+    pub(crate) fn admitted(policy: PolicyRef<'a>, charge: Charge) -> Self {
         let grant = Self::new(policy, charge);
-        grant.read(|compiled, charge| compiled.send_alerts(charge, alerting));
+        grant.read(|compiled, charge| compiled.send_alerts(charge, charge.alerting));
         grant
     }
 
@@ -212,9 +206,7 @@ impl<'a> Grant<'a> {
     ) -> Result<(), Denied> {
         let (compiled, charge) = self.parts();
         let topped_up = compiled.top_up(charge, &SmallVec::<[_; 4]>::from_iter(costs));
-        let alerting = topped_up.inspect_err(|&denied| compiled.count_denied(charge, denied))?;
-        compiled.send_alerts(charge, alerting);
-        Ok(())
+        compiled.conclude(charge, topped_up)
     }
 
     /// Ends the grant as a success: refunds the limits that
@@ -262,8 +254,7 @@ impl<'a> Grant<'a> {
     /// The [shadow](crate::Limit::shadow) limits that would have denied the request.
     pub fn shadow_denials(&self) -> impl Iterator<Item = &'static str> {
         self.read(|compiled, charge| {
-            let steps = &compiled.buckets[charge.bucket].steps;
-            bits(charge.shadowed).map(|step| steps[step].name.text())
+            compiled.buckets[charge.bucket].steps_in(charge.shadowed).map(|step| step.name.text())
         })
     }
 
@@ -297,6 +288,21 @@ impl Drop for Grant<'_> {
             clean_up(full);
         }
     }
+}
+
+/// Returns what `make` puts in the slot. The compiler has it work in the caller's own place for the
+/// result, where a value that `make` returned after changing it would be copied.
+#[inline(always)]
+#[allow(unsafe_code)]
+fn in_place<T>(make: impl FnOnce(&mut MaybeUninit<T>) -> &mut T) -> T {
+    #[inline(never)]
+    fn fill<T>(slot: &mut MaybeUninit<T>, make: impl FnOnce(&mut MaybeUninit<T>) -> &mut T) {
+        assert!(std::ptr::from_mut(make(slot)) == slot.as_mut_ptr());
+    }
+    let mut slot = MaybeUninit::uninit();
+    fill(&mut slot, make);
+    // SAFETY: there was a `&mut T` to the slot, so it is initialized.
+    unsafe { slot.assume_init() }
 }
 
 fn clean_up((policy, charge): &mut (PolicyRef<'_>, Charge)) {

@@ -134,9 +134,8 @@ impl CompiledPolicy {
         let store =
             limit.location.as_ref().map_or(&self.shared.stateless, |location| &location.store);
         loop {
-            if let Ok(answer) =
-                self.in_force(limit, account, (key, store.find_or_blank(key)), now, &read)
-            {
+            let record = store.find(key).unwrap_or_else(|| store.blank());
+            if let Ok(answer) = self.in_force(limit, account, (key, record), now, &read) {
                 return answer;
             }
         }

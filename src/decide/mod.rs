@@ -1,22 +1,21 @@
 //! The one way that a request is decided, behind both `Limiter` and `Engine`.
 //!
 //! `compile` turns each bucket of a policy into a list of steps. `charge` resolves a request against
-//! one, `check` finds its records, `quick` runs its steps, `attempt` does what they leave, and
-//! `refund` ends the grant. `short_cut` is the same check, unrolled for a limiter's plain limits.
+//! one, `check` decides it, with `full_step` for what is not the common case, and `refund` ends the
+//! grant. `short_cut` is the same check, unrolled for a limiter's known keys and plain limits.
 
 mod admin;
 mod alert;
-mod attempt;
 mod charge;
 mod check;
 mod compile;
 mod compiled;
 mod counters;
+mod full_step;
 mod grant;
 mod in_force;
 mod notify;
 mod options;
-mod quick;
 mod refund;
 mod request;
 mod short_cut;
@@ -25,11 +24,11 @@ mod top_up;
 mod verdict;
 
 pub use alert::Alert;
-pub(crate) use attempt::Mode;
-pub(crate) use charge::{Charge, bits};
+pub(crate) use charge::Charge;
+pub(crate) use check::Mode;
 #[cfg(feature = "snapshot")]
 pub(crate) use compiled::Location;
-pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step};
+pub(crate) use compiled::{CompiledLimit, CompiledPolicy, Shared, Step, bits};
 pub(crate) use counters::Totals;
 pub(crate) use grant::PolicyRef;
 pub use grant::{Grant, OwnedGrant};

@@ -1,8 +1,8 @@
 //! What follows a decision: its count, its event and its alerts. None of it is in the retry loop.
 
 use super::alert::Alert;
-use super::charge::{Charge, bits};
-use super::compiled::{CompiledBucket, CompiledLimit, CompiledPolicy, Step};
+use super::charge::Charge;
+use super::compiled::{CompiledBucket, CompiledLimit, CompiledPolicy, Step, bits};
 use super::in_force::{Account, InForce};
 use crate::algorithm::{Now, Refusal};
 use crate::denied::Denied;
@@ -42,10 +42,22 @@ impl CompiledPolicy {
         if let Some(counters) = &bucket.counters {
             counters.shadow_denied(bits(charge.shadowed));
         }
-        for step in bits(charge.shadowed).map(|index| &bucket.steps[index]) {
+        for step in bucket.steps_in(charge.shadowed) {
             let wait = || self.refused(step, 0, refusal_by(step)?).retry_after();
             events::shadow_denied(wait, || self.topic(charge, Some(step)));
         }
+    }
+
+    /// Counts a denial, or sends the alerts of a charge that a grant owns.
+    #[inline]
+    pub(super) fn conclude(
+        &self,
+        charge: &Charge,
+        answer: Result<(), Denied>,
+    ) -> Result<(), Denied> {
+        answer.inspect_err(|&denied| self.count_denied(charge, denied))?;
+        self.send_alerts(charge, charge.alerting);
+        Ok(())
     }
 
     /// A denial is counted apart from its check, since a caller who waits checks many times.
@@ -81,7 +93,7 @@ impl CompiledPolicy {
     pub(crate) fn send_alerts(&self, charge: &Charge, steps: u64) {
         if steps != 0 && self.shared.options.alerts.is_some() {
             let (bucket, account) = (&self.buckets[charge.bucket], self.account(charge));
-            for step in bits(steps).map(|index| &bucket.steps[index]) {
+            for step in bucket.steps_in(steps) {
                 charge.key_of(step).inspect(|key| self.review(&step.limit, account, key));
             }
         }

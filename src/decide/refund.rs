@@ -1,7 +1,7 @@
 //! Ending a grant: refunds, returned permits and settlements.
 
-use super::charge::{Charge, Keyed, Part, bits};
-use super::compiled::{CompiledPolicy, Step};
+use super::charge::{Charge, Keyed, Part};
+use super::compiled::{CompiledPolicy, Step, bits};
 use super::request::Unit;
 use crate::algorithm::count::Count;
 use crate::error::Error;
@@ -32,7 +32,8 @@ impl Settlement {
 impl Charge {
     /// Checks that `settlement` names no unit that the request had no cost in, and leaves no doubt.
     pub(crate) fn can_settle(&self, settlement: &Settlement) -> Result<(), Error> {
-        if let Some(other) = self.costs.unit_besides_requests().filter(|_| settlement.is_plain) {
+        let other = self.costs.others.find_map(|&(unit, cost)| (cost > 0).then_some(unit));
+        if let Some(other) = other.filter(|_| settlement.is_plain) {
             return Err(Error::setting(format!(
                 "`settle` is for a cost in `requests` alone, and this one is in `{}`; use `settle_units`",
                 other.text()
@@ -53,7 +54,7 @@ impl CompiledPolicy {
     pub(super) fn give_back(&self, charge: &Charge, index: usize, mut units: u64) {
         let step = &self.buckets[charge.bucket].steps[index];
         let (store, rule) = (&*step.store, &step.rules[charge.plan].rule);
-        let mut refund = |part: &Part| {
+        let refund = |part: &Part| {
             let returned = units.min(part.units);
             units -= returned;
             if let Some(record) = store.record(part.record).filter(|_| returned > 0) {
@@ -68,7 +69,7 @@ impl CompiledPolicy {
             Some(top_ups) => {
                 top_ups.parts.iter().rev().filter(|part| part.step == index).for_each(refund)
             }
-            None => refund(&charge.part(index, step)),
+            None => charge.part(index, step).iter().for_each(refund),
         }
         charge.key_of(step).inspect(|key| self.shared.signal.refunded(step.name.id(), key));
     }
@@ -88,9 +89,9 @@ impl CompiledPolicy {
     fn try_return_permit(&self, charge: &Charge, index: usize) -> Option<()> {
         let step = self.buckets.get(charge.bucket)?.steps.get(index)?;
         let direct = Direct::get().filter(|_| charge.top_ups.is_none())?;
-        let Keyed { key, record } = charge.keys.get(step.lookup)?;
+        let Keyed { key, record } = charge.keys.item(step.lookup)?;
         let record = step.store.record(*record)?;
-        let [word] = record.words(step.first)?;
+        let word = record.word(step.first)?;
         let old = direct.load(word);
         let new = Count::of(old).refund(*charge.receipts.get(index)?, 1);
         (record.is_unchanged() && direct.swap(word, old, new)).then_some(())?;

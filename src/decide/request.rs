@@ -1,6 +1,6 @@
 //! What a caller asks of an engine.
 
-use super::compiled::{CompiledBucket, CompiledPolicy};
+use super::compiled::CompiledPolicy;
 use crate::clock::unix_seconds;
 use crate::error::Error;
 use crate::key::{Key, KeyBuf};
@@ -62,8 +62,8 @@ pub struct Request<'a> {
     pub(crate) plan: Option<Plan>,
     /// In seconds since the Unix epoch.
     pub(crate) anchor: Option<u64>,
-    pub(crate) subjects: Given<(Subject, Key<'a>)>,
-    pub(crate) costs: Given<(Unit, u64)>,
+    pub(crate) subjects: List<Option<(Subject, Key<'a>)>, 4>,
+    pub(crate) costs: List<Option<(Unit, u64)>, 4>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -72,98 +72,10 @@ pub(crate) enum Target<'a> {
     Route { method: &'a str, path: &'a str },
 }
 
-/// What a request was given, in order. It has no length to index by, so a chain of builder calls
-/// compiles to a few plain stores.
-#[derive(Clone, Debug)]
-pub(crate) struct Given<T> {
-    first: [Option<T>; 4],
-    #[expect(clippy::box_collection, reason = "it is nearly always absent, and one word")]
-    rest: Option<Box<Vec<T>>>,
-}
-
-impl<T> Given<T> {
-    #[inline(always)]
-    fn new() -> Self {
-        Self { first: [None, None, None, None], rest: None }
-    }
-
-    #[inline(always)]
-    pub(crate) fn push(&mut self, item: T) {
-        match &mut self.first {
-            [free @ None, ..]
-            | [_, free @ None, ..]
-            | [_, _, free @ None, _]
-            | [.., free @ None] => *free = Some(item),
-            _ => self.rest = Some(Self::spilled(self.rest.take(), item)),
-        }
-    }
-
-    #[cold]
-    #[expect(clippy::box_collection)]
-    fn spilled(rest: Option<Box<Vec<T>>>, item: T) -> Box<Vec<T>> {
-        let mut rest = rest.unwrap_or_default();
-        rest.push(item);
-        rest
-    }
-
-    #[inline(always)]
-    pub(crate) fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
-        for item in &self.first {
-            let Some(item) = item else { return };
-            visit(item);
-        }
-        self.rest.iter().flat_map(|rest| rest.iter()).for_each(visit);
-    }
-}
-
-/// The cost of a request in each unit.
-#[derive(Clone)]
-pub(crate) struct Costs {
-    pub(super) requests: u64,
-    pub(super) others: List<(NameId, u64), 4>,
-}
-
-impl Costs {
-    #[inline(always)]
-    pub(super) fn new(requests: u64) -> Self {
-        Self { requests, others: List::new() }
-    }
-
-    pub(super) fn unit_besides_requests(&self) -> Option<NameId> {
-        self.others.iter().find(|&&(_, cost)| cost > 0).map(|&(unit, _)| unit)
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = (NameId, u64)> {
-        self.others.iter().copied().chain([(NameId::REQUESTS, self.requests)])
-    }
-
-    #[inline]
-    pub(crate) fn of(&self, unit: NameId) -> u64 {
-        if unit == NameId::REQUESTS {
-            return self.requests;
-        }
-        self.others.iter().find(|&&(given, _)| given == unit).map_or(0, |&(_, cost)| cost)
-    }
-
-    /// A bit for each of the bucket's steps that has a cost.
-    #[inline(never)]
-    pub(super) fn steps_in(&self, bucket: &CompiledBucket) -> u64 {
-        bucket.steps.iter().rfold(0, |steps, step| steps << 1 | u64::from(self.of(step.unit) > 0))
-    }
-
-    pub(crate) fn set(&mut self, unit: NameId, cost: u64) {
-        match self.others.iter_mut().find(|(given, _)| *given == unit) {
-            Some((_, given)) => *given = cost,
-            None if unit == NameId::REQUESTS => self.requests = cost,
-            None => self.others.push((unit, cost)),
-        }
-    }
-}
-
 impl<'a> Request<'a> {
     #[inline(always)]
     pub(crate) fn to(target: Target<'a>) -> Self {
-        Self { target, plan: None, anchor: None, subjects: Given::new(), costs: Given::new() }
+        Self { target, plan: None, anchor: None, subjects: List::default(), costs: List::default() }
     }
 
     /// A request against the limits of `bucket`.

@@ -13,7 +13,7 @@ use crate::events;
 use crate::key::{KeyBuf, Width};
 use crate::limit::Kind;
 use crate::name::Name;
-use crate::store::{Record, State, Store};
+use crate::store::{Record, Store};
 use crate::sync::{Backoff, Direct};
 use arrayvec::ArrayVec;
 use std::array::from_fn;
@@ -78,10 +78,9 @@ impl ShortCut {
         })
     }
 
-    /// `N` is its `len`, and `RATE` says that its `shape` is 0. If it `GUESSES`, it looks for the key
-    /// only where that nearly always is.
+    /// `N` is its `len`, and `RATE` says that its `shape` is 0.
     #[inline(always)]
-    pub(crate) fn check<'a, const N: usize, const RATE: bool, const GUESSES: bool>(
+    pub(crate) fn check<'a, const N: usize, const RATE: bool>(
         &'a self,
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
@@ -90,7 +89,7 @@ impl ShortCut {
         // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
         // whose quick steps take only words that are in use.
         let early = if key.width() == Width::Wide { Some(self.now()?) } else { None };
-        let found = if GUESSES { self.store.try_find(&key) } else { self.store.search(&key) };
+        let found = self.store.try_find(&key).or_else(|| self.store.find(&key.apart()));
         let Some(record) = found else { return Some(Outcome::NotFound) };
         let words = record.words::<N>(0).filter(|_| record.is_ordinary() && cost > 0)?;
         // With no key, this word is the one that the last check swapped.
@@ -123,7 +122,7 @@ impl ShortCut {
         let (record, at) = (self.store.id_of(record), now.elapsed);
         let mut swapped = 0;
         while swapped < N
-            && self.direct.swap_low(&words[swapped], old[swapped].into(), new[swapped])
+            && self.direct.swap_low(&words[swapped], old[swapped], new[swapped] as u64)
         {
             swapped += 1;
         }
@@ -148,7 +147,7 @@ impl ShortCut {
     pub(crate) fn deny(&self, record: Record<'_>, cost: u64) -> Option<Denied> {
         let mut words = ArrayVec::<_, SHORT_STEPS>::new();
         for first in 0..self.len {
-            words.push(self.direct.load(&record.words::<1>(first)?[0]));
+            words.push(self.direct.load(record.word(first)?));
         }
         self.denial::<false>(record, &words, self.now()?, cost)
     }
@@ -181,36 +180,6 @@ impl ShortCut {
         }
         let (name, kind) = limits[index];
         Some(Denied::refused(name, kind, max, Refusal::After(wait)))
-    }
-
-    /// Stores a new key, already charged. The general check takes half as many instructions again.
-    #[inline]
-    pub(crate) fn insert<'a>(
-        &self,
-        compiled: &'a Arc<CompiledPolicy>,
-        key: &KeyBuf,
-        cost: u64,
-    ) -> Option<ShortCharge<'a>> {
-        let (store, timer, rules) = (&*self.store, &self.shared.timer, &self.rules[..self.len]);
-        let fits = rules.iter().all(|on_plan| (1..=on_plan.cap).contains(&cost));
-        // A search misses a key that is being moved or reclaimed, which must meet no lock.
-        (fits && store.find(key).is_none() && !store.is_in_exception_tables(key)).then_some(())?;
-        let now = timer.now();
-        let vacant = store.vacant(key, now, timer).ok()?;
-        let mut receipts = ArrayVec::new();
-        let charged = rules.iter().enumerate().try_for_each(|(first, PlanRule { rule, .. })| {
-            let swap =
-                State::new(rule, store, vacant, first, None, timer).test(now, cost).ok()??;
-            vacant.fill(first, swap);
-            receipts.try_push(swap.receipt).ok()
-        });
-        let Some(record) = charged.and_then(|()| store.publish(key, vacant, now).ok()) else {
-            store.abandon(vacant);
-            return None;
-        };
-        self.count();
-        let (record, at) = (store.id_of(record), now.elapsed);
-        Some(ShortCharge { compiled, key: *key, record, cost, at, receipts })
     }
 
     #[inline(always)]

@@ -1,24 +1,21 @@
 //! Charging more to a live grant: another check, whose charges join the grant's.
 
-use super::attempt::Mode;
-use super::charge::{Charge, Part, TopUps, bits};
-use super::compiled::{CompiledPolicy, Step};
+use super::charge::{Charge, Part, TopUps};
+use super::check::Mode;
+use super::compiled::{CompiledPolicy, Step, bits};
 use super::request::Unit;
 use crate::algorithm::Rule;
 use crate::bounds::WINDOW;
 use crate::denied::Denied;
-use crate::name::NameId;
 
 impl CompiledPolicy {
-    /// Returns the steps for `send_alerts`, as `check` does.
-    pub(super) fn top_up(&self, charge: &mut Charge, costs: &[(Unit, u64)]) -> Result<u64, Denied> {
+    pub(super) fn top_up(&self, charge: &mut Charge, costs: &[(Unit, u64)]) -> Result<(), Denied> {
         let bucket = &self.buckets[charge.bucket];
         let mut more = Charge::default();
         more.begin(bucket);
         (more.bucket, more.named_plan, more.anchor) =
             (charge.bucket, Some(charge.plan), charge.anchor);
-        charge.keys.iter().for_each(|&keyed| more.keys.push(keyed));
-        more.costs.set(NameId::REQUESTS, 0);
+        charge.keys.for_each(|&keyed| more.keys.push(keyed));
         costs.iter().for_each(|&(unit, cost)| more.costs.set(unit.0, cost));
 
         let mut mode = Mode::default();
@@ -31,7 +28,7 @@ impl CompiledPolicy {
             // A request takes one permit and one interval, however much it comes to cost.
             mode.skipped |= u64::from(rule.ignores_cost() && before > 0) << index;
         }
-        let alerting = self.decide(&mut more, mode)?;
+        self.decide(&mut more, mode)?;
 
         let mut top_ups = charge.top_ups.take().unwrap_or_default();
         // Also where a shadow limit took no more, since the cost no longer says what it was charged.
@@ -40,20 +37,22 @@ impl CompiledPolicy {
             if charge.charged & bit == 0 {
                 top_ups.parts.retain(|part| part.step != index);
             } else if top_ups.steps & bit == 0 {
-                top_ups.parts.push(charge.part(index, step));
+                top_ups.parts.extend(charge.part(index, step));
             }
             top_ups.steps |= bit;
-            if more.charged & bit != 0 {
-                self.add_part(&mut top_ups, step, charge.plan, more.part(index, step));
+            if let Some(part) = more.part(index, step).filter(|_| more.charged & bit != 0) {
+                self.add_part(&mut top_ups, step, charge.plan, part);
             }
         }
         charge.top_ups = Some(top_ups);
         charge.charged |= more.charged;
         charge.shadowed |= more.shadowed;
-        more.costs.iter().for_each(|(unit, cost)| {
+        charge.costs.requests = charge.costs.requests.saturating_add(more.costs.requests);
+        more.costs.others.for_each(|&(unit, cost)| {
             charge.costs.set(unit, charge.costs.of(unit).saturating_add(cost))
         });
-        Ok(alerting)
+        charge.alerting = more.alerting;
+        Ok(())
     }
 
     /// A stream of any length keeps only the parts that a refund can still reach.

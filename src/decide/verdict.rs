@@ -5,7 +5,6 @@ use crate::algorithm::Refusal;
 use crate::denied::{Denied, Reason};
 use crate::limit::Kind;
 use crate::name::Name;
-use crate::policy::Spec;
 use std::time::Duration;
 
 /// The kind of refusal, and then its wait.
@@ -16,8 +15,8 @@ pub(crate) struct Verdict(Option<(Rank, Denied)>);
 
 impl Verdict {
     /// Limits are added in the order of their bucket, and ties go to the first.
-    pub(crate) fn add(&mut self, spec: &Spec, max: u64, refusal: Refusal) {
-        let kind = spec.shape.kind();
+    #[inline]
+    pub(crate) fn add(&mut self, limit: Name, kind: Kind, max: u64, refusal: Refusal) {
         let rank = match refusal {
             Refusal::Never => (3, 0),
             Refusal::WhenFreed if kind == Kind::Stock => (2, 0),
@@ -25,8 +24,12 @@ impl Verdict {
             Refusal::WhenFreed => (0, 0),
         };
         if self.0.is_none_or(|(best, _)| rank > best) {
-            self.0 = Some((rank, Denied::refused(spec.name, kind, max, refusal)));
+            self.0 = Some((rank, Denied::refused(limit, kind, max, refusal)));
         }
+    }
+
+    pub(super) fn admits(&self) -> bool {
+        self.0.is_none()
     }
 
     #[inline]

@@ -136,6 +136,7 @@ impl Engine {
     fn check_request(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
         Grant::check(
             || PolicyRef::Guard(self.compiled()),
+            false,
             |compiled, charge| compiled.open(request, charge),
         )
     }

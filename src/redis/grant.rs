@@ -72,9 +72,8 @@ impl Opened {
     /// Decides a charge on the local share. That counts an admission, and no denial.
     pub(super) fn check_locally(&self, mut charge: Charge) -> Result<OwnedGrant, (Denied, Usage)> {
         match self.compiled.check(&mut charge, decide::Mode::default()) {
-            Ok(alerting) => {
-                Ok(crate::Grant::admitted(PolicyRef::Borrowed(&self.compiled), charge, alerting)
-                    .into_owned())
+            Ok(()) => {
+                Ok(crate::Grant::admitted(PolicyRef::Borrowed(&self.compiled), charge).into_owned())
             }
             Err(denied) => Err((denied, self.compiled.usage_of(&charge))),
         }

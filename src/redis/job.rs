@@ -195,7 +195,7 @@ impl Job {
         for (part, reading) in self.parts.iter().zip(&answer.readings) {
             let spec = part.spec(&self.compiled);
             if let Some(refusal) = reading.refusal.filter(|_| !spec.shadow) {
-                verdict.add(spec, reading.max, refusal);
+                verdict.add(spec.name, spec.shape.kind(), reading.max, refusal);
             }
         }
         verdict.denial()

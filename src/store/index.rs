@@ -101,9 +101,8 @@ impl Index {
     ) -> Option<T> {
         loop {
             let shard = self.shard(hash)?;
-            let span = shard.span();
             let found = shard.search(hash, |entry| accept(entry.place));
-            if found.is_some() || (span.holds(hash) && shard.span() == span) {
+            if found.is_some() || shard.span().holds(hash) {
                 return found;
             }
         }

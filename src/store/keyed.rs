@@ -189,22 +189,12 @@ impl Store {
         }
     }
 
-    /// Like `find`, but it makes no call, and misses a few keys in a hundred.
+    /// The first probe of `find`, to inline. It misses a few keys in a hundred.
     #[inline(always)]
     pub(crate) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
         match key.width() {
             Width::Narrow => self.narrow.try_find(key),
             Width::Wide => self.wide.try_find(key),
-            Width::Nothing => Some(self.keyless.record()),
-        }
-    }
-
-    /// Like `find`, but inlined, and it misses a key that is being moved or reclaimed.
-    #[inline(always)]
-    pub(crate) fn search(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        match key.width() {
-            Width::Narrow => self.narrow.search(key),
-            Width::Wide => self.wide.search(key),
             Width::Nothing => Some(self.keyless.record()),
         }
     }
@@ -216,12 +206,6 @@ impl Store {
             Width::Wide => self.wide.find(key),
             Width::Nothing => Some(self.keyless.record()),
         }
-    }
-
-    /// The key's record, or else the blank one, with the common case inlined.
-    #[inline(always)]
-    pub(crate) fn find_or_blank(&self, key: &KeyBuf) -> Record<'_> {
-        self.try_find(key).unwrap_or_else(|| self.find(key).unwrap_or_else(|| self.blank()))
     }
 
     /// `record` is one of this store's.

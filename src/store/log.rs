@@ -159,7 +159,7 @@ impl<'a> Log<'a> {
 
     /// The swap that appends `cost`, if the ring is open and has room.
     #[inline(always)]
-    fn append(self, look: &Look<'a>, now: u64, cost: u64) -> Option<Pending<'a>> {
+    fn append(self, look: &Look<'a>, now: u64, cost: u64) -> Option<(Pending<'a>, Receipt)> {
         let (ring, tail) = look.ring.filter(|_| !look.is_sealed())?;
         let entry =
             Entry { at: now.max(look.newest), units: u32::try_from(cost).unwrap_or(u32::MAX) };
@@ -167,15 +167,19 @@ impl<'a> Log<'a> {
         let has_room = look.extent.len() + 1 < ring.capacity()
             || ring.slot(look.extent.head).entry.has_expired(self.window, entry.at);
         let receipt = Receipt(look.handle.tag() << 64 | u128::from(entry.at));
-        has_room.then(|| {
-            ring.pending(tail, Slot { entry, position: look.extent.tail, frozen: false }, receipt)
-        })
+        let filled = Slot { entry, position: look.extent.tail, frozen: false };
+        has_room.then(|| (ring.pending(tail, filled), receipt))
     }
 
     /// The quick step: `cost` fits under `cap` even if nothing more has expired. An unlimited log,
     /// whose cap is above any other's, keeps no entries.
     #[inline(always)]
-    pub(crate) fn try_append(self, cap: u64, now: u64, cost: u64) -> Option<Pending<'a>> {
+    pub(crate) fn try_append(
+        self,
+        cap: u64,
+        now: u64,
+        cost: u64,
+    ) -> Option<(Pending<'a>, Receipt)> {
         let look = self.look().ok()?;
         (cap <= MAX_LOG && look.extent.sum <= cap.checked_sub(cost)?).then_some(())?;
         self.append(&look, now, cost)
@@ -226,7 +230,7 @@ impl<'a> Log<'a> {
                 self.verdict(max.unwrap_or(u64::MAX), now, max.map_or(0, |_| cost))?;
             verdict?;
             match self.append(&look, now, cost) {
-                Some(pending) if pending.commit(None) => return Ok(pending.receipt),
+                Some((pending, receipt)) if pending.commit() => return Ok(receipt),
                 Some(_) => {}
                 None => self.replace_ring(&look)?,
             }

@@ -8,7 +8,7 @@
 
 use super::arena::Place;
 use super::stop::Gone;
-use crate::algorithm::{Receipt, Swap};
+use crate::algorithm::Swap;
 use crate::sync::{AcqRel, Acquire, AtomicU64, Backoff, Direct, Word, prefetch};
 
 /// From the low end: the key's form, three flags, how often the last of them was set, and how many
@@ -134,7 +134,13 @@ impl<'a> Record<'a> {
         Header(self.header.load(Acquire)).is_same(self.found)
     }
 
-    /// What is loaded from them is the key's only if the record `is_unchanged` afterwards.
+    /// What is loaded from it is the key's only if the record `is_unchanged` afterwards.
+    #[inline(always)]
+    pub(crate) fn word(self, index: usize) -> Option<&'a Word> {
+        self.words.get(index)
+    }
+
+    /// So many from `first` on, on the same terms.
     #[inline(always)]
     pub(crate) fn words<const N: usize>(self, first: usize) -> Option<&'a [Word; N]> {
         // So that the sum cannot overflow, which would take another comparison.
@@ -220,37 +226,34 @@ impl<'a> Record<'a> {
     ) -> Result<(), Gone> {
         self.try_update(index, |word| Ok((step(word), ())))
     }
-
-    /// Charges the limit whose words begin at `first`, in a record that `is_vacant`. No thread can
-    /// come between.
-    pub(crate) fn fill(self, first: usize, swap: Swap) {
-        self.words[first + swap.side].store(swap.new);
-    }
 }
 
 /// A swap that is worked out, and yet to be made.
 #[derive(Clone, Copy)]
-pub(crate) struct Pending<'a> {
-    pub(super) word: &'a Word,
-    pub(super) old: u128,
-    pub(super) new: u128,
-    pub(super) is_low: bool,
-    pub(crate) receipt: Receipt,
+pub(crate) enum Pending<'a> {
+    Low { word: &'a Word, old: u64, new: u64, direct: Direct },
+    Whole { word: &'a Word, old: u128, new: u128 },
 }
 
 impl<'a> Pending<'a> {
     #[inline(always)]
-    pub(crate) fn of(word: &'a Word, Swap { old, new, is_low, receipt, .. }: Swap) -> Self {
-        Self { word, old, new, is_low, receipt }
+    pub(crate) fn of(
+        word: &'a Word,
+        Swap { old, new, is_low, .. }: Swap,
+        direct: Option<Direct>,
+    ) -> Self {
+        match direct.filter(|_| is_low) {
+            Some(direct) => Self::Low { word, old: old as u64, new: new as u64, direct },
+            None => Self::Whole { word, old, new },
+        }
     }
 
     /// Says no if another thread came between.
     #[inline(always)]
-    pub(crate) fn commit(&self, direct: Option<Direct>) -> bool {
-        match direct {
-            Some(direct) if self.is_low => direct.swap_low(self.word, self.old, self.new),
-            Some(direct) => direct.swap(self.word, self.old, self.new),
-            None => self.word.swap(self.old, self.new),
+    pub(crate) fn commit(&self) -> bool {
+        match *self {
+            Self::Low { word, old, new, direct } => direct.swap_low(word, old, new),
+            Self::Whole { word, old, new } => word.swap(old, new),
         }
     }
 }

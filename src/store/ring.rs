@@ -6,7 +6,6 @@
 use super::arena::{Arena, FreeList, Place};
 use super::record::Pending;
 use super::stop::Full;
-use crate::algorithm::Receipt;
 use crate::algorithm::sliding_log::Entry;
 use crate::bounds::MAX_TIME;
 use crate::sync::{AtomicU64, Word};
@@ -146,14 +145,8 @@ impl<'a> Ring<'a> {
     }
 
     #[inline]
-    pub(super) fn pending(self, old: Slot, new: Slot, receipt: Receipt) -> Pending<'a> {
-        Pending {
-            word: self.word_at(new.position),
-            old: old.word(),
-            new: new.word(),
-            is_low: false,
-            receipt,
-        }
+    pub(super) fn pending(self, old: Slot, new: Slot) -> Pending<'a> {
+        Pending::Whole { word: self.word_at(new.position), old: old.word(), new: new.word() }
     }
 
     #[inline]

@@ -4,7 +4,7 @@
 
 use super::arena::Place;
 use super::hash::Hash;
-use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, MutexGuard, Relaxed, Release};
+use crate::sync::{Acquire, AtomicU32, AtomicU64, Mutex, MutexGuard, Release};
 
 /// Tests use tiny shards, which overflow and split all the time.
 pub(super) const GROUPS: usize = if cfg!(ratewell_loom) {
@@ -99,13 +99,12 @@ impl Group {
     }
 }
 
-/// Which hashes a shard holds, and how often its entries have moved.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Which hashes a shard holds.
+#[derive(Clone, Copy)]
 pub(super) struct Span(u64);
 
 impl Span {
     pub(super) const ALL: Self = Self(0);
-    const ONE_MOVE: u64 = 1 << 40;
 
     pub(super) fn depth(self) -> u32 {
         u32::from((self.0 >> 32) as u8)
@@ -179,32 +178,32 @@ impl Shard {
         Some(group.place(group.tags().matching(hash.tag()).next()?))
     }
 
-    /// Offers `accept` each entry that may be the key's. A miss can be wrong if the span changed.
+    /// Offers `accept` each entry that may be the key's, some of them twice. A miss is certain if the
+    /// shard's span still holds the hash afterwards.
     #[inline(always)]
     pub(super) fn search<T>(
         &self,
         hash: Hash,
         mut accept: impl FnMut(Entry) -> Option<T>,
     ) -> Option<T> {
-        for index in hash.groups() {
-            let group = &self.groups[index];
-            let tags = group.tags();
-
+        let (mut step, mut is_last) = (0, false);
+        loop {
+            let index = (hash.home() ^ step) % GROUPS;
+            let (group, tags) = (&self.groups[index], self.groups[index].tags());
             for slot in tags.matching(hash.tag()) {
-                let found = accept(Entry {
-                    group: index as u16,
-                    slot: slot as u8,
-                    place: group.place(slot),
-                });
-                if found.is_some() {
+                let entry =
+                    Entry { group: index as u16, slot: slot as u8, place: group.place(slot) };
+                if let found @ Some(_) = accept(entry) {
                     return found;
                 }
             }
-            if !tags.overflowed() {
-                break;
+            if is_last || (step == 0 && !tags.overflowed()) {
+                return None;
             }
+            // The search ends where it began, since `bring_home` may have moved the entry there.
+            is_last = !tags.overflowed() || step == GROUPS - 1;
+            step = if is_last { 0 } else { step + 1 };
         }
-        None
     }
 
     pub(super) fn lock(&self) -> Locked<'_> {
@@ -267,13 +266,11 @@ impl Locked<'_> {
             && self.shard.home(hash).tags().matching(0).next().is_some()
         {
             self.insert(hash, entry.place);
-            // A reader between the two copies would miss both, so it is told to look again.
-            self.set_span(Span(self.shard.span.load(Relaxed).wrapping_add(Span::ONE_MOVE)));
             self.remove(hash, entry);
         }
     }
 
-    /// Call this before removing an entry that lives on elsewhere.
+    /// Call this before removing the entries that live on in another shard.
     pub(super) fn set_span(&mut self, span: Span) {
         // Release: pairs with the Acquire in `Shard::span`.
         self.shard.span.store(span.0, Release);

@@ -102,15 +102,10 @@ impl<const KEY: usize> Table<KEY> {
     /// The key may be read halfway through a reuse. Then the header has changed, and every load
     /// from the record says so.
     #[inline(always)]
-    fn matching(
-        &self,
-        place: Place,
-        key: &KeyBuf,
-        accept: impl Fn(Header) -> Header,
-    ) -> Option<Record<'_>> {
+    fn matching(&self, place: Place, key: &KeyBuf) -> Option<Record<'_>> {
         let (head, words) = self.at(place);
         // Acquire: pairs with the Release in `publish`, which publishes the key and the words.
-        let found = accept(Header(head.header.load(Acquire)));
+        let found = Header(head.header.load(Acquire)).revived();
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
         let is_same = |index: usize| head.key[index].load(Acquire) == key.words()[index];
         (found.is_live_with(key.form()) && (0..KEY).all(is_same)).then_some(Record {
@@ -121,31 +116,17 @@ impl<const KEY: usize> Table<KEY> {
         })
     }
 
-    /// Looks only where the record nearly always is, so a miss may be wrong.
     #[inline(always)]
     pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
         let (shard, hash) = self.index.shard_of(
             #[inline(always)]
             || self.hash(key),
         )?;
-        self.matching(shard.guess(hash)?, key, |header| header)
-    }
-
-    #[inline(always)]
-    pub(super) fn search(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        let (shard, hash) = self.index.shard_of(
-            #[inline(always)]
-            || self.hash(key),
-        )?;
-        shard.search(
-            hash,
-            #[inline(always)]
-            |entry| self.matching(entry.place, key, |header| header),
-        )
+        self.matching(shard.guess(hash)?, key)
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        self.index.search(self.hash(key), |place| self.matching(place, key, Header::revived))
+        self.index.search(self.hash(key), |place| self.matching(place, key))
     }
 
     /// Starts loading the key's index entry.
@@ -224,8 +205,7 @@ impl<const KEY: usize> Table<KEY> {
     /// The key's shard, locked and with room for it, and its record if it has one.
     fn lock(&self, key: &KeyBuf, hash: Hash) -> Result<(Locked<'_>, Option<Record<'_>>), Full> {
         let locked = self.index.lock_with_room(hash, self)?;
-        let stored =
-            locked.shard.search(hash, |entry| self.matching(entry.place, key, Header::revived));
+        let stored = locked.shard.search(hash, |entry| self.matching(entry.place, key));
         Ok((locked, stored))
     }
 

@@ -32,15 +32,8 @@ impl Direct {
 
     /// It ignores the high half just as the instruction does, so that loom checks the same protocol.
     #[inline]
-    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
-        let mut old = new >> 64 << 64 | u128::from(old as u64);
-        loop {
-            let new = old >> 64 << 64 | u128::from(new as u64);
-            match word.as_ref().compare_exchange(old, new, SeqCst, Acquire) {
-                Ok(_) => return true,
-                Err(found) if found as u64 == old as u64 => old = found,
-                Err(_) => return false,
-            }
-        }
+    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u64, new: u64) -> bool {
+        let next = |word: u128| (word as u64 == old).then(|| word >> 64 << 64 | u128::from(new));
+        word.as_ref().fetch_update(SeqCst, Acquire, next).is_ok()
     }
 }

@@ -104,7 +104,7 @@ impl Direct {
 
     /// `swap` of the low halves. It neither compares nor writes the high half.
     #[inline(always)]
-    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
+    pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u64, new: u64) -> bool {
         // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
         // to each other whatever their widths, and each is a full barrier.
         unsafe {
@@ -112,8 +112,8 @@ impl Direct {
                 "lock cmpxchg [{word}], {new}",
                 "jne {lost}",
                 word = in(reg) word.as_ref().as_ptr(),
-                new = in(reg) new as u64,
-                in("rax") old as u64,
+                new = in(reg) new,
+                in("rax") old,
                 lateout("rax") _,
                 lost = label { return false },
                 options(nostack),

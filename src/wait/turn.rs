@@ -28,12 +28,6 @@ struct Needed<'a> {
     is_global: bool,
 }
 
-/// What `CompiledPolicy::check` returned, and the elapsed time that the charge counts from.
-pub(super) struct Admitted {
-    pub(super) alerting: u64,
-    pub(super) at: u64,
-}
-
 fn wait_of(refusal: Option<Refusal>) -> u64 {
     if let Some(Refusal::After(wait)) = refusal { wait } else { 0 }
 }
@@ -81,11 +75,13 @@ impl<'a> Turn<'a> {
     }
 
     pub(super) fn peek(&mut self) -> Result<(), Denied> {
-        self.compiled.decide(&mut self.charge, Mode { is_retry: true, ..Mode::PEEK }).map(drop)
+        self.compiled
+            .decide(&mut self.charge, Mode { is_peek: true, is_retry: true, ..Mode::default() })
     }
 
     /// Charges the request as of the first instant from `since` on that admits it, or else now.
-    pub(super) fn check(&mut self, since: u64, is_retry: bool) -> Result<Admitted, Denied> {
+    /// Returns that instant.
+    pub(super) fn check(&mut self, since: u64, is_retry: bool) -> Result<u64, Denied> {
         let (mut at, mut late_by) = (self.now.elapsed, 0);
         if since < at && self.peek().is_ok() {
             let then = self.now.earlier_by(at - since);
@@ -94,7 +90,7 @@ impl<'a> Turn<'a> {
             late_by = self.compiled.shared.timer.now().elapsed.saturating_sub(at);
         }
         let mode = Mode { late_by, is_retry, ..Mode::default() };
-        Ok(Admitted { alerting: self.compiled.check(&mut self.charge, mode)?, at })
+        self.compiled.check(&mut self.charge, mode).map(|()| at)
     }
 
     /// The queue of the limit that a denial names, if that keeps state.

@@ -5,7 +5,7 @@ use super::needs::{Need, QueueId};
 use super::queues::{Place, Queues, Ticket};
 use super::settings::Wait;
 use super::sleep::Sleep;
-use super::turn::{Admitted, Turn};
+use super::turn::Turn;
 use super::waitlist::Waitlist;
 use crate::algorithm::Now;
 use crate::bounds::MAX_TIME;
@@ -48,9 +48,9 @@ fn nanos(duration: Duration) -> u64 {
 }
 
 /// A wait counts as one decision, however often it has tried.
-fn answer(policy: PolicyRef<'_>, charge: Charge, checked: Result<u64, Denied>) -> Answer<'_> {
-    let alerting = checked.inspect_err(|&denied| policy.get().count_denied(&charge, denied))?;
-    Ok(Grant::admitted(policy, charge, alerting))
+fn answer(policy: PolicyRef<'_>, charge: Charge, checked: Result<(), Denied>) -> Answer<'_> {
+    checked.inspect_err(|&denied| policy.get().count_denied(&charge, denied))?;
+    Ok(Grant::admitted(policy, charge))
 }
 
 impl Waiter {
@@ -71,10 +71,10 @@ impl Waiter {
             && list.with(|queues| queues.ahead(&turn.needs, Ticket::MAX).is_some());
         // A queue is no shelter from a lockout.
         if (!is_behind || (turn.can_lock_out() && turn.peek().is_err()))
-            && let Ok(Admitted { alerting, .. }) = turn.check(arrived, false)
+            && turn.check(arrived, false).is_ok()
         {
             let charge = turn.charge;
-            return Break(answer(policy, charge, Ok(alerting)));
+            return Break(answer(policy, charge, Ok(())));
         }
 
         waiting.fetch_add(1, Relaxed);
@@ -148,7 +148,7 @@ impl Progress {
         queues: &mut Queues,
         turn: &mut Turn<'_>,
         waker: &Waker,
-    ) -> ControlFlow<Result<u64, Denied>, u64> {
+    ) -> ControlFlow<Result<(), Denied>, u64> {
         let (now, ticket) = (turn.now.elapsed, self.ticket.unwrap_or_else(|| queues.next_ticket()));
         if let Some(due) = self.due.as_ref().filter(|due| due.contains(&now)) {
             queues.set_waker(ticket, waker);
@@ -162,14 +162,14 @@ impl Progress {
         let refused = match ahead {
             Some(_) => turn.peek().err(),
             None => match turn.check(since, true) {
-                Ok(Admitted { alerting, at }) => {
+                Ok(at) => {
                     list.lateness.record(list.ids.of_caller(&turn.needs), now, now - at);
                     let plan = turn.charge.plan;
                     queues.leave(ticket, Some(at), |queue, next| {
                         next.plan == plan && turn.is_full(queue)
                     });
                     self.ticket = None;
-                    return Break(Ok(alerting));
+                    return Break(Ok(()));
                 }
                 Err(denied) => Some(denied),
             },
