@@ -273,6 +273,7 @@ impl Gcra {
     }
 
     /// The word with its level draining at this rate, if that is a change.
+    #[inline]
     pub(crate) fn rerated(&self, word: u128, now: u64) -> Option<u128> {
         let is_other =
             |code: u32| code != 0 && self.rate.code != 0 && (code ^ self.rate.code) & !COARSE != 0;

@@ -163,7 +163,6 @@ impl Charge {
     }
 
     /// A bit for each of the bucket's steps that has a cost.
-    #[inline(never)]
     pub(super) fn costing(&self, bucket: &CompiledBucket) -> u64 {
         bucket.steps.iter().filter(|step| self.cost_of(step) > 0).map(|step| step.bit).sum()
     }

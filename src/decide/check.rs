@@ -8,7 +8,7 @@ use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
 use crate::algorithm::{Now, PlanRule, Rule};
 use crate::bounds::MAX_BUCKET_LIMITS;
 use crate::denied::{Denied, Reason};
-use crate::store::{Gone, Pending, Record};
+use crate::store::{Gone, Log, Pending, Record};
 use crate::sync::Direct;
 use arrayvec::ArrayVec;
 
@@ -17,8 +17,6 @@ use arrayvec::ArrayVec;
 pub(crate) struct Mode {
     /// Nothing is written.
     pub(crate) is_peek: bool,
-    /// The short cut has just looked for the request's one key, and found no record.
-    pub(crate) is_new: bool,
     /// The caller waits, and has tried before. Such a try begins no lockout.
     pub(crate) is_retry: bool,
     /// Nanoseconds to set the clock back by, if the request is admitted then: for a caller who
@@ -64,7 +62,7 @@ impl CompiledPolicy {
         match self.attempt(bucket, charge, mode) {
             Ok(()) => {}
             Err(Halt::Denied(denied)) if mode.late_by == 0 => return Err(denied),
-            Err(_) => self.decide(charge, Mode { is_new: false, late_by: 0, ..mode })?,
+            Err(_) => self.decide(charge, Mode { late_by: 0, ..mode })?,
         }
         self.count_admitted(bucket, charge);
         Ok(())
@@ -109,17 +107,9 @@ impl CompiledPolicy {
         (charge.at, charge.plan) = (attempt.now.elapsed, plan);
         (charge.charged, charge.shadowed, charge.alerting) = (0, 0, 0);
 
-        // The quick steps know nothing of new keys and exceptions.
-        let costing = if attempt.left == 0 { 0 } else { charge.costing(bucket) };
-        let passed = match Direct::get().filter(|_| attempt.left & costing == 0) {
-            Some(direct) => {
-                attempt.left = 0;
-                attempt.steps(charge, &bucket.steps, direct)
-            }
-            None => {
-                attempt.left = if costing == 0 { charge.costing(bucket) } else { costing };
-                attempt.full_steps(charge)
-            }
+        let passed = match Direct::get() {
+            Some(direct) if attempt.left == 0 => attempt.steps(charge, &bucket.steps, direct),
+            _ => attempt.unusual_steps(charge),
         };
         charge.charged |= passed.charged;
         if passed.is_done && attempt.left == 0 { Ok(()) } else { attempt.finish(charge, passed) }
@@ -130,8 +120,7 @@ impl<'a> Attempt<'a> {
     // Apart, it has the registers to itself.
     #[inline(never)]
     fn look_up(&mut self, lookup: &'a Lookup, keyed: &mut Keyed) {
-        let key = keyed.key.as_ref().ok().filter(|_| !self.mode.is_new);
-        match key.and_then(|key| lookup.store.try_find(key)) {
+        match keyed.key.as_ref().ok().and_then(|key| lookup.store.try_find(key)) {
             Some(record) if record.is_ordinary() => self.add(lookup, keyed, record),
             _ => self.look_further(lookup, keyed),
         }
@@ -139,9 +128,8 @@ impl<'a> Attempt<'a> {
 
     #[inline(never)]
     fn look_further(&mut self, lookup: &'a Lookup, keyed: &mut Keyed) {
-        let key = keyed.key.as_ref().ok().filter(|_| !self.mode.is_new);
-        let record =
-            key.and_then(|key| lookup.store.find(key)).unwrap_or_else(|| lookup.store.blank());
+        let found = keyed.key.as_ref().ok().and_then(|key| lookup.store.find(key));
+        let record = found.unwrap_or_else(|| lookup.store.blank());
         self.left |= if record.is_ordinary() { 0 } else { lookup.steps };
         self.add(lookup, keyed, record);
     }
@@ -175,6 +163,19 @@ impl<'a> Attempt<'a> {
         }
     }
 
+    /// The quick steps know nothing of new keys and exceptions, so if a limit with a cost has either,
+    /// every limit takes its full step.
+    #[inline(never)]
+    fn unusual_steps(&mut self, charge: &mut Charge) -> Passed {
+        let costing = charge.costing(self.bucket);
+        let direct = Direct::get().filter(|_| self.left & costing == 0);
+        self.left = if direct.is_some() { 0 } else { costing };
+        match direct {
+            Some(direct) => self.steps(charge, &self.bucket.steps, direct),
+            None => self.full_steps(charge),
+        }
+    }
+
     /// The swap that charges a step, if the request is the common case of its kind.
     #[inline(always)]
     fn quick_step<const WORDS: usize>(
@@ -194,10 +195,10 @@ impl<'a> Attempt<'a> {
         // After the loads, which would make the compiler forget the kind.
         let &PlanRule { ref rule, cap } = step.rules.get(charge.plan)?;
         let (pending, receipt) = match *Some(rule).filter(|rule| is_of_kind(rule))? {
-            Rule::SlidingLog { window, .. } => step
-                .store
-                .log(*record, step.first, window)
-                .try_append(cap, self.now.elapsed, cost)?,
+            Rule::SlidingLog { window, .. } => {
+                let log = Log::new(*record, step.first, &step.store.rings, window);
+                log.try_append(cap, self.now.elapsed, cost)?
+            }
             _ => {
                 let swap = rule.try_charge(&old, cap, self.now, cost)?;
                 (Pending::of(words.get(swap.side)?, swap, Some(direct)), swap.receipt)

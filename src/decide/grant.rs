@@ -81,7 +81,6 @@ impl<'a> Grant<'a> {
     #[inline(always)]
     pub(crate) fn check(
         policy: impl FnOnce() -> PolicyRef<'a>,
-        is_new: bool,
         open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> Result<Self, Denied> {
         in_place(
@@ -94,7 +93,7 @@ impl<'a> Grant<'a> {
                 let (policy, charge) = &mut **full;
                 let compiled = &**policy.get();
                 open(compiled, charge);
-                match compiled.check(charge, Mode { is_new, ..Mode::default() }) {
+                match compiled.check(charge, Mode::default()) {
                     Ok(()) if charge.alerting == 0 || compiled.shared.options.alerts.is_none() => {}
                     // Nothing would drop the slot if an alert panicked.
                     Ok(()) => {

@@ -83,7 +83,7 @@ impl CompiledPolicy {
         }
     }
 
-    /// The common case of `give_back` for the one kind that every grant refunds, in a third of the
+    /// The common case of `give_back` for the one kind that every grant refunds. It saves about 100
     /// instructions.
     #[inline(never)]
     fn try_return_permit(&self, charge: &Charge, index: usize) -> Option<()> {
@@ -95,7 +95,9 @@ impl CompiledPolicy {
         let old = direct.load(word);
         let new = Count::of(old).refund(*charge.receipts.get(index)?, 1);
         (record.is_unchanged() && direct.swap(word, old, new)).then_some(())?;
-        key.iter().for_each(|key| self.shared.signal.refunded(step.name.id(), key));
+        if let Ok(key) = key {
+            self.shared.signal.refunded(step.name.id(), key);
+        }
         Some(())
     }
 

@@ -7,13 +7,14 @@ use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
 use super::counters::Counters;
 use super::grant::Grant;
+use super::verdict::Verdict;
 use crate::algorithm::{Now, PlanRule, Receipt, Refusal, Rule};
 use crate::denied::Denied;
 use crate::events;
 use crate::key::{KeyBuf, Width};
 use crate::limit::Kind;
 use crate::name::Name;
-use crate::store::{Record, Store};
+use crate::store::{Record, State, Store};
 use crate::sync::{Backoff, Direct};
 use arrayvec::ArrayVec;
 use std::array::from_fn;
@@ -28,8 +29,7 @@ pub(crate) struct ShortCut {
     direct: Direct,
     /// One for each step, and then fillers.
     rules: [PlanRule; SHORT_STEPS],
-    len: usize,
-    /// 0 for one GCRA limit, whose check is small enough to inline, and else `len`.
+    /// 0 for one GCRA limit, whose check is small enough to inline, and else the number of steps.
     pub(crate) shape: usize,
     counters: Option<Arc<Counters>>,
     /// Each step's limit, if a denial is all that has to happen when one refuses.
@@ -67,7 +67,6 @@ impl ShortCut {
             shared: Arc::clone(&compiled.shared),
             direct,
             rules: from_fn(|index| step(index).rules[0].clone()),
-            len: bucket.steps.len(),
             shape: match (bucket.steps.len(), &first.rules[0].rule) {
                 (1, Rule::Gcra(_)) => 0,
                 (len, _) => len,
@@ -78,19 +77,26 @@ impl ShortCut {
         })
     }
 
-    /// `N` is its `len`, and `RATE` says that its `shape` is 0.
+    /// `N` is its number of steps, and `RATE` says that its `shape` is 0. What is `INLINED` makes no
+    /// call, so it makes only the first probe for the key.
     #[inline(always)]
-    pub(crate) fn check<'a, const N: usize, const RATE: bool>(
+    pub(crate) fn check<'a, const N: usize, const RATE: bool, const INLINED: bool>(
         &'a self,
         compiled: &'a Arc<CompiledPolicy>,
         key: KeyBuf,
         cost: u64,
     ) -> Option<Outcome<'a>> {
+        let (store, timer, is_wide) =
+            (&*self.store, &self.shared.timer, key.width() == Width::Wide);
         // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
         // whose quick steps take only words that are in use.
-        let early = if key.width() == Width::Wide { Some(self.now()?) } else { None };
-        let found = self.store.try_find(&key).or_else(|| self.store.find(&key.apart()));
-        let Some(record) = found else { return Some(Outcome::NotFound) };
+        let early = if is_wide { Some(timer.now()) } else { None };
+        let was_probed = !INLINED && RATE && !is_wide;
+        let record = match if was_probed { None } else { store.try_find(&key) } {
+            None if !INLINED => store.find(&key.apart()),
+            found => found,
+        };
+        let Some(record) = record else { return Some(Outcome::NotFound) };
         let words = record.words::<N>(0).filter(|_| record.is_ordinary() && cost > 0)?;
         // With no key, this word is the one that the last check swapped.
         let is_halved = RATE && key.width() == Width::Nothing;
@@ -99,7 +105,11 @@ impl ShortCut {
         } else {
             self.direct.load(&words[0])
         };
-        let now = if let Some(now) = early { now } else { self.now()? };
+        let now = match early {
+            Some(now) => now,
+            None if INLINED => timer.try_now(self.direct)?,
+            None => timer.now(),
+        };
 
         let (mut old, mut new) = ([0; N], [0; N]);
         for index in 0..N {
@@ -119,7 +129,7 @@ impl ShortCut {
         }
         record.is_unchanged().then_some(())?;
 
-        let (record, at) = (self.store.id_of(record), now.elapsed);
+        let (record, at) = (store.id_of(record), now.elapsed);
         let mut swapped = 0;
         while swapped < N
             && self.direct.swap_low(&words[swapped], old[swapped], new[swapped] as u64)
@@ -146,10 +156,10 @@ impl ShortCut {
     #[inline]
     pub(crate) fn deny(&self, record: Record<'_>, cost: u64) -> Option<Denied> {
         let mut words = ArrayVec::<_, SHORT_STEPS>::new();
-        for first in 0..self.len {
+        for first in 0..self.shape.max(1) {
             words.push(self.direct.load(record.word(first)?));
         }
-        self.denial::<false>(record, &words, self.now()?, cost)
+        self.denial::<false>(record, &words, self.shared.timer.now(), cost)
     }
 
     /// `now` is from after the `words` were read, or the denial could be by a later charge.
@@ -161,30 +171,50 @@ impl ShortCut {
         now: Now,
         cost: u64,
     ) -> Option<Denied> {
-        let (limits, mut longest) = (self.limits.as_ref()?, None);
-        for (index, (&word, PlanRule { rule, cap })) in words.iter().zip(&self.rules).enumerate() {
+        let (limits, mut verdict) = (self.limits.as_ref()?, Verdict::default());
+        for ((&word, PlanRule { rule, cap }), &(name, kind)) in
+            words.iter().zip(&self.rules).zip(limits)
+        {
             if RATE { matches!(rule, Rule::Gcra(_)) } else { is_plain(rule) }.then_some(())?;
             match rule.try_wait(word, now, cost) {
-                Some(wait) if longest.is_none_or(|(_, longest, _)| wait > longest) => {
-                    longest = Some((index, wait, rule.max()))
-                }
-                Some(_) => {}
+                Some(wait) => verdict.add(name, kind, rule.max(), Refusal::After(wait)),
                 None if RATE => return None,
                 None => _ = rule.try_charge(&[word], *cap, now, cost)?,
             }
         }
-        let (index, wait, max) =
-            longest.filter(|_| record.is_unchanged() && !events::are_wanted())?;
+        let denied = verdict.denial().filter(|_| record.is_unchanged() && !events::are_wanted())?;
         if let Some(counters) = &self.counters {
-            counters.denied(Some(index));
+            counters.denied(limits.iter().position(|&(name, _)| Some(name) == denied.name()));
         }
-        let (name, kind) = limits[index];
-        Some(Denied::refused(name, kind, max, Refusal::After(wait)))
+        Some(denied)
     }
 
-    #[inline(always)]
-    fn now(&self) -> Option<Now> {
-        self.shared.timer.try_now(self.direct)
+    /// Stores a key that was `NotFound`, already charged. The general check takes a third longer.
+    #[inline]
+    pub(crate) fn insert<'a>(
+        &self,
+        compiled: &'a Arc<CompiledPolicy>,
+        key: &KeyBuf,
+        cost: u64,
+    ) -> Option<ShortCharge<'a>> {
+        let (store, timer, rules) =
+            (&*self.store, &self.shared.timer, &self.rules[..self.shape.max(1)]);
+        let fits = rules.iter().all(|on_plan| (1..=on_plan.cap).contains(&cost));
+        (fits && !store.is_in_exception_tables(key)).then_some(())?;
+        let (now, mut receipts) = (timer.now(), ArrayVec::new());
+        let charge = |vacant: Record<'_>| {
+            for (first, PlanRule { rule, .. }) in rules.iter().enumerate() {
+                let swap =
+                    State::new(rule, store, vacant, first, None, timer).test_word(now, cost)?;
+                vacant.fill(first, swap.new);
+                receipts.push(swap.receipt);
+            }
+            Ok(())
+        };
+        let record = store.insert(key, store.vacant(key, now, timer).ok()?, now, charge).ok()?;
+        self.count();
+        let (record, at) = (store.id_of(record), now.elapsed);
+        Some(ShortCharge { compiled, key: *key, record, cost, at, receipts })
     }
 
     #[inline(always)]

@@ -136,7 +136,6 @@ impl Engine {
     fn check_request(&self, request: &Request<'_>) -> Result<Grant<'_>, Denied> {
         Grant::check(
             || PolicyRef::Guard(self.compiled()),
-            false,
             |compiled, charge| compiled.open(request, charge),
         )
     }

@@ -20,7 +20,6 @@ impl Limiter {
         match self.check_inline(key, cost) {
             Some(Outcome::Admitted(charge)) => Ok(Grant::short(charge)),
             Some(Outcome::Denied(denied)) => Err(denied),
-            Some(Outcome::NotFound) => self.check_generally(&key.to_buf(), cost, true),
             _ => self.check_apart(key, cost),
         }
     }
@@ -29,7 +28,7 @@ impl Limiter {
     #[inline(always)]
     fn check_inline(&self, key: Key<'_>, cost: u64) -> Option<Outcome<'_>> {
         let short_cut = self.short_cut.as_ref().filter(|short_cut| short_cut.shape == 0)?;
-        short_cut.check::<1, true>(&self.compiled, key.to_narrow()?.to_buf(), cost)
+        short_cut.check::<1, true, true>(&self.compiled, key.to_narrow()?.to_buf(), cost)
     }
 
     #[inline(always)]
@@ -64,7 +63,7 @@ impl Limiter {
 
     #[inline(never)]
     fn check_whole(&self, key: impl FnOnce() -> KeyBuf, cost: u64) -> Answer<'_> {
-        self.check_generally(&key(), cost, false)
+        self.check_generally(&key(), cost)
     }
 
     #[inline(never)]
@@ -75,14 +74,14 @@ impl Limiter {
         cost: u64,
     ) -> Answer<'a> {
         let key = key();
-        match short_cut.check::<N, RATE>(&self.compiled, key, cost) {
+        match short_cut.check::<N, RATE, false>(&self.compiled, key, cost) {
             Some(Outcome::Admitted(charge)) => Ok(Grant::short(charge)),
             Some(Outcome::Denied(denied)) => Err(denied),
             Some(Outcome::Declined(record)) => {
                 self.check_declined(short_cut, record, &key.apart(), cost)
             }
-            Some(Outcome::NotFound) => self.check_generally(&key.apart(), cost, true),
-            None => self.check_generally(&key.apart(), cost, false),
+            Some(Outcome::NotFound) => self.check_new(short_cut, &key.apart(), cost),
+            None => self.check_generally(&key.apart(), cost),
         }
     }
 
@@ -94,14 +93,21 @@ impl Limiter {
         key: &KeyBuf,
         cost: u64,
     ) -> Answer<'_> {
-        short_cut.deny(record, cost).map_or_else(|| self.check_generally(key, cost, false), Err)
+        short_cut.deny(record, cost).map_or_else(|| self.check_generally(key, cost), Err)
     }
 
     #[inline(never)]
-    fn check_generally(&self, key: &KeyBuf, cost: u64, is_new: bool) -> Answer<'_> {
+    fn check_new(&self, short_cut: &ShortCut, key: &KeyBuf, cost: u64) -> Answer<'_> {
+        match short_cut.insert(&self.compiled, key, cost) {
+            Some(charge) => Ok(Grant::short(charge)),
+            None => self.check_generally(key, cost),
+        }
+    }
+
+    #[inline(never)]
+    fn check_generally(&self, key: &KeyBuf, cost: u64) -> Answer<'_> {
         Grant::check(
             move || PolicyRef::Borrowed(&self.compiled),
-            is_new,
             move |compiled, charge| compiled.open_key(key, cost, charge),
         )
     }

@@ -25,7 +25,7 @@ fn limiter(limits: &[Limit], max_keys: usize) -> (Limiter, ManualClock) {
 /// A check that does not take the short cut.
 fn admits_generally(limiter: &Limiter, key: u64) -> bool {
     let (policy, key) = (|| PolicyRef::Borrowed(&limiter.compiled), KeyBuf::new(key));
-    Grant::check(policy, false, |compiled, charge| compiled.open_key(&key, 1, charge)).is_ok()
+    Grant::check(policy, |compiled, charge| compiled.open_key(&key, 1, charge)).is_ok()
 }
 
 fn used(limiter: &Limiter, key: u64) -> Vec<u64> {

@@ -123,9 +123,7 @@ impl Column {
 
     pub(super) fn log<'a>(&self, record: Record<'a>, rings: &'a Rings) -> Option<Log<'a>> {
         match self.format {
-            Format::SlidingLog { window } => {
-                Some(Log { record: record.starting_at(self.first), rings, window })
-            }
+            Format::SlidingLog { window } => Some(Log::new(record, self.first, rings, window)),
             _ => None,
         }
     }
@@ -207,6 +205,7 @@ impl Column {
     }
 
     /// Empties the words of a record that no other thread can swap, for its next key.
+    #[inline]
     pub(super) fn prepare(&self, record: Record<'_>) {
         for word in &record.words[self.first..][..self.format.words()] {
             // A thread that loads this then sees that the old key's header is gone.

@@ -27,6 +27,7 @@ const SWEEP_IN_FLOOD: u32 = 64;
 
 impl Store {
     /// An empty record for a key that has none, within `max_keys`.
+    #[inline]
     pub(crate) fn vacant(&self, key: &KeyBuf, now: Now, timer: &Timer) -> Result<Record<'_>, Full> {
         self.take_room(now, timer)?;
         self.take_record(key)
@@ -39,6 +40,7 @@ impl Store {
     }
 
     /// Stores a vacant record as the key's, as of `now`. If it cannot, the record is still vacant.
+    #[inline]
     pub(crate) fn publish<'a>(
         &'a self,
         key: &KeyBuf,
@@ -51,6 +53,19 @@ impl Store {
             _ => self.wide.publish(key, vacant, now.elapsed, has_exceptions)?,
         };
         Ok(Record { found, ..vacant })
+    }
+
+    /// Has `write` fill a vacant record, and then publishes it or else abandons it.
+    #[inline]
+    pub(crate) fn insert<'a>(
+        &'a self,
+        key: &KeyBuf,
+        vacant: Record<'a>,
+        now: Now,
+        write: impl FnOnce(Record<'a>) -> Result<(), Stop>,
+    ) -> Result<Record<'a>, Stop> {
+        let published = write(vacant).and_then(|()| self.publish(key, vacant, now));
+        published.inspect_err(|_| self.abandon(vacant))
     }
 
     /// Gives back a vacant record, whatever was written to it.
@@ -71,9 +86,7 @@ impl Store {
             let now = timer.now();
             self.tidy(now, timer);
             self.census.keys.fetch_add(1, Relaxed);
-            let vacant = self.take_record(key)?;
-            let published = change(vacant).and_then(|()| self.publish(key, vacant, now));
-            published.map(drop).inspect_err(|_| self.abandon(vacant))
+            self.insert(key, self.take_record(key)?, now, &change).map(drop)
         };
         loop {
             match self.find(key).map_or_else(insert, &change) {
@@ -85,6 +98,7 @@ impl Store {
     }
 
     /// The key is counted already.
+    #[inline]
     fn take_record(&self, key: &KeyBuf) -> Result<Record<'_>, Full> {
         let taken = match key.width() {
             Width::Narrow => self.narrow.take(key.form()),
@@ -108,6 +122,7 @@ impl Store {
 
     /// Counts one more key. At the cap it takes over the count of a key that it reclaims, so that
     /// no other thread can come between.
+    #[inline]
     fn take_room(&self, now: Now, timer: &Timer) -> Result<(), Full> {
         let (keys, max) = (&self.census.keys, self.max_keys);
         let count = || keys.fetch_update(Relaxed, Relaxed, |keys| (keys < max).then(|| keys + 1));

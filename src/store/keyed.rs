@@ -3,7 +3,6 @@
 use super::arena::Place;
 use super::column::{Column, Format};
 use super::hash::Hasher;
-use super::log::Log;
 use super::record::{Header, Record};
 use super::ring::Rings;
 use super::stop::Full;
@@ -158,12 +157,6 @@ impl Store {
     #[inline]
     pub(crate) fn stored_form(&self, key: KeyBuf) -> KeyBuf {
         if self.conceals { key.concealed() } else { key }
-    }
-
-    /// The sliding log whose word is at `first`.
-    #[inline(always)]
-    pub(crate) fn log<'a>(&'a self, record: Record<'a>, first: usize, window: u64) -> Log<'a> {
-        Log { record: record.starting_at(first), rings: &self.rings, window }
     }
 
     /// An empty record to read from.

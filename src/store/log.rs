@@ -60,8 +60,8 @@ impl Handle {
 /// One key's log under one limit.
 #[derive(Clone, Copy)]
 pub(crate) struct Log<'a> {
-    pub(super) record: Record<'a>,
-    pub(super) rings: &'a Rings,
+    record: Record<'a>,
+    rings: &'a Rings,
     pub(super) window: u64,
 }
 
@@ -103,6 +103,12 @@ impl Look<'_> {
 }
 
 impl<'a> Log<'a> {
+    /// The log whose word is at `first`.
+    #[inline]
+    pub(crate) fn new(record: Record<'a>, first: usize, rings: &'a Rings, window: u64) -> Self {
+        Self { record: record.starting_at(first), rings, window }
+    }
+
     #[inline(always)]
     fn look(self) -> Result<Look<'a>, Gone> {
         'look: loop {

@@ -27,6 +27,7 @@ mod table;
 pub(crate) use column::{Column, Format};
 pub(crate) use exceptions::Exceptions;
 pub(crate) use keyed::{Cursor, MAX_WORDS, RecordId, Store};
+pub(crate) use log::Log;
 pub(crate) use record::{Pending, Record};
 #[cfg(feature = "snapshot")]
 pub(crate) use saved::{Restoring, Saved, SavedWindow};

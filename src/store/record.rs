@@ -226,6 +226,12 @@ impl<'a> Record<'a> {
     ) -> Result<(), Gone> {
         self.try_update(index, |word| Ok((step(word), ())))
     }
+
+    /// Sets a word of a record that `is_vacant`. No thread can come between.
+    #[inline]
+    pub(crate) fn fill(self, index: usize, word: u128) {
+        self.words[index].store(word);
+    }
 }
 
 /// A swap that is worked out, and yet to be made.

@@ -261,6 +261,7 @@ impl Locked<'_> {
     }
 
     /// Moves an entry that overflowed back to its own group, if that has room now.
+    #[inline]
     pub(super) fn bring_home(&mut self, hash: Hash, entry: Entry) {
         if usize::from(entry.group) != hash.home()
             && self.shard.home(hash).tags().matching(0).next().is_some()
@@ -274,5 +275,46 @@ impl Locked<'_> {
     pub(super) fn set_span(&mut self, span: Span) {
         // Release: pairs with the Acquire in `Shard::span`.
         self.shard.span.store(span.0, Release);
+    }
+}
+
+#[cfg(all(test, not(ratewell_loom)))]
+mod tests {
+    use super::*;
+    use crate::sync::stepping;
+    use std::cell::Cell;
+    use std::rc::Rc;
+
+    #[test]
+    fn a_search_finds_an_entry_that_goes_home_at_any_step_of_it() {
+        let neighbours = (0..).map(Hash).filter(|hash| hash.home() == 0);
+        let hashes: Vec<Hash> = neighbours.take(2 * SLOTS + 1).collect();
+        let (first, last, place) = (hashes[0], hashes[2 * SLOTS], Place(2 * SLOTS as u32));
+        let find = |shard: &Shard, hash, place| {
+            shard.search(hash, |entry| (entry.place == place).then_some(entry))
+        };
+        let moves_at = |&at: &usize| {
+            let (shard, has_moved) = (Rc::new(Shard::new(Span::ALL)), Rc::new(Cell::new(false)));
+            hashes
+                .iter()
+                .zip(0..)
+                .for_each(|(&hash, place)| shard.lock().insert(hash, Place(place)));
+            let (other, moved, mut steps) = (Rc::clone(&shard), Rc::clone(&has_moved), 0..);
+            let hook = move |_| {
+                if steps.next() == Some(at) {
+                    let shard = &*other;
+                    let go_home = || {
+                        shard.lock().remove(first, find(shard, first, Place(0)).unwrap());
+                        shard.lock().bring_home(last, find(shard, last, place).unwrap());
+                        assert_eq!(find(shard, last, place).unwrap().group, 0);
+                    };
+                    std::thread::scope(|scope| scope.spawn(go_home).join().unwrap());
+                    moved.set(true);
+                }
+            };
+            assert!(stepping(hook, || find(&shard, last, place)).is_some(), "at step {at}");
+            has_moved.get()
+        };
+        assert!((0..).take_while(moves_at).count() > 3);
     }
 }

@@ -55,7 +55,7 @@ impl<'a> State<'a> {
     }
 
     fn log(&self, window: u64) -> Log<'a> {
-        self.store.log(self.record, 0, window)
+        Log::new(self.record, 0, &self.store.rings, window)
     }
 
     fn window(&self, schedule: &Schedule, word: u128, now: Now) -> Open {
@@ -80,7 +80,7 @@ impl<'a> State<'a> {
                 sliding_counter::View::new(record.load_pair()?, window, now, timer)
                     .charge(max, cost)?;
             }
-            _ => return self.step_word(Bound::Max, now, cost).map(Some),
+            _ => return self.test_word(now, cost).map(Some),
         }
         Ok(None)
     }
@@ -103,8 +103,13 @@ impl<'a> State<'a> {
         self.record.update(0, |word| gcra.rerated(word, now.elapsed).unwrap_or(word))
     }
 
-    /// The step of the kinds that have one word.
+    /// `test`, for the kinds that have one word.
     #[inline]
+    pub(crate) fn test_word(&self, now: Now, cost: u64) -> Result<Swap, Stop> {
+        self.step_word(Bound::Max, now, cost)
+    }
+
+    #[inline(always)]
     fn step_word(&self, bound: Bound, now: Now, cost: u64) -> Result<Swap, Stop> {
         let word = self.record.load(0)?;
         let charged = match *self.rule {

@@ -203,6 +203,7 @@ impl<const KEY: usize> Table<KEY> {
     }
 
     /// The key's shard, locked and with room for it, and its record if it has one.
+    #[inline]
     fn lock(&self, key: &KeyBuf, hash: Hash) -> Result<(Locked<'_>, Option<Record<'_>>), Full> {
         let locked = self.index.lock_with_room(hash, self)?;
         let stored = locked.shard.search(hash, |entry| self.matching(entry.place, key));

@@ -93,6 +93,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             let limiter = Limiter::new([rate])?;
             assert_eq!(measured(decisions, |key| limiter.check(key)), decisions);
         }
+        "by-route" => {
+            let decide = Page::Payments.engine(&Customers::new(KEYS), Setup::ByRoute)?;
+            run(decisions, true, |key| decide(key).then_some(()).ok_or(()));
+        }
         name => {
             let page = Page::ALL.into_iter().find(|page| page.name() == name);
             let page = page.ok_or_else(|| format!("unknown workload {name}"))?;
