@@ -80,7 +80,7 @@ pub(crate) struct Narrow {
 }
 
 impl Narrow {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn to_buf(self) -> KeyBuf {
         // It tells the compiler which table the key is in.
         assert!((POSITIVE..=NOTHING).contains(&self.form));
@@ -89,7 +89,7 @@ impl Narrow {
 }
 
 impl Width {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(form: u8) -> Self {
         match form {
             POSITIVE..NOTHING => Self::Narrow,
@@ -101,7 +101,7 @@ impl Width {
 
 impl<'a> Key<'a> {
     /// The key, if it is of one word or none, which is mostly known as the caller compiles.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn to_narrow(self) -> Option<Narrow> {
         match self.0 {
             Borrowed::Number { form: form @ POSITIVE..=NOTHING, low, .. } => {
@@ -114,12 +114,12 @@ impl<'a> Key<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn to_text(self) -> Option<&'a [u8]> {
         if let Borrowed::Bytes(text) = self.0 { Some(text) } else { None }
     }
 
-    #[inline(always)]
+    #[inline]
     fn number(form: u8, value: u128) -> Self {
         Self(Borrowed::Number { form, low: value as u64, high: (value >> 64) as u64 })
     }
@@ -160,7 +160,7 @@ impl KeyBuf {
 
     /// Reads whole words straight from `bytes`. Copying them to a buffer first would stall the
     /// loads that follow.
-    #[inline(always)]
+    #[inline]
     fn padded(form: u8, bytes: &[u8]) -> Self {
         let rest = bytes.len() % 8;
         let tail = match bytes.last_chunk() {
@@ -176,35 +176,35 @@ impl KeyBuf {
     }
 
     /// Text that is kept whole.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn short_text(text: &[u8]) -> Option<Self> {
         if text.len() <= INLINE_BYTES { Some(Self::padded(text.len() as u8, text)) } else { None }
     }
 
     /// A copy to give a cold function. Giving it the key itself would keep the key in memory on
     /// the hot path too.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn apart(&self) -> Self {
         let [a, b, c, d, e] = self.words;
         Self { words: [a, b, c, d, e], form: self.form }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn from_words(form: u8, words: [u64; WIDE_WORDS]) -> Self {
         Self { words, form: form.into() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn words(&self) -> &[u64; WIDE_WORDS] {
         &self.words
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn form(&self) -> u8 {
         self.form as u8
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn width(&self) -> Width {
         Width::of(self.form())
     }
@@ -281,7 +281,7 @@ impl KeyBuf {
     }
 
     /// Copies a key.
-    #[inline(always)]
+    #[inline]
     pub fn new<'a>(key: impl Into<Key<'a>>) -> Self {
         key.into().to_buf()
     }
@@ -329,7 +329,7 @@ impl fmt::Debug for Key<'_> {
 macro_rules! borrowed_keys {
     ($bytes:ident: $($type:ty),*) => {$(
         impl<'a> From<&'a $type> for Key<'a> {
-            #[inline(always)]
+            #[inline]
             fn from(key: &'a $type) -> Self {
                 Self(Borrowed::Bytes(key.$bytes()))
             }
@@ -341,14 +341,14 @@ borrowed_keys!(as_bytes: str, &str, String, &String, Box<str>, Arc<str>, Cow<'_,
 borrowed_keys!(as_ref: [u8], Vec<u8>);
 
 impl<'a, const N: usize> From<&'a [u8; N]> for Key<'a> {
-    #[inline(always)]
+    #[inline]
     fn from(key: &'a [u8; N]) -> Self {
         Self(Borrowed::Bytes(key))
     }
 }
 
 impl<'a> From<&'a KeyBuf> for Key<'a> {
-    #[inline(always)]
+    #[inline]
     fn from(key: &'a KeyBuf) -> Self {
         Self(Borrowed::Buf(key))
     }
@@ -377,14 +377,14 @@ tuple_keys!((a: A, b: B) (a: A, b: B, c: C) (a: A, b: B, c: C, d: D));
 macro_rules! copied_keys {
     ($($($type:ty),+ => |$key:pat_param| $convert:expr;)*) => {$($(
         impl From<$type> for Key<'_> {
-            #[inline(always)]
+            #[inline]
             fn from($key: $type) -> Self {
                 $convert
             }
         }
 
         impl From<&$type> for Key<'_> {
-            #[inline(always)]
+            #[inline]
             fn from(key: &$type) -> Self {
                 (*key).into()
             }

@@ -4,14 +4,16 @@
 //! the copies of a request and a grant took a fifth of a check's time.
 
 #[derive(Clone, Debug)]
+// With `rest` last, the compiler copies a request as it is built, and the copy stalls.
+#[repr(C)]
 pub(crate) struct List<T, const N: usize> {
-    first: [T; N],
     #[expect(clippy::box_collection, reason = "it is nearly always absent, and one word")]
     rest: Option<Box<Vec<T>>>,
+    first: [T; N],
 }
 
 impl<T: Copy + Default, const N: usize> Default for List<T, N> {
-    #[inline(always)]
+    #[inline]
     fn default() -> Self {
         Self { first: [T::default(); N], rest: None }
     }
@@ -55,8 +57,8 @@ impl<T: Copy + Default, const N: usize> List<T, N> {
 }
 
 /// The items end at the first `None`.
-impl<T: Copy, const N: usize> List<Option<T>, N> {
-    #[inline(always)]
+impl<T: Copy> List<Option<T>, 4> {
+    #[inline]
     pub(crate) fn push(&mut self, item: T) {
         #[cold]
         #[expect(clippy::box_collection)]
@@ -65,13 +67,14 @@ impl<T: Copy, const N: usize> List<Option<T>, N> {
             rest.push(item);
             rest
         }
-        for slot in &mut self.first {
-            if slot.is_none() {
-                return *slot = Some(item);
-            }
+        // By pattern and by value, so that a request that is being built stays in registers.
+        match &mut self.first {
+            [free @ None, ..]
+            | [_, free @ None, ..]
+            | [_, _, free @ None, _]
+            | [.., free @ None] => *free = Some(item),
+            _ => self.rest = Some(pushed(self.rest.take(), Some(item))),
         }
-        // By value, so that a request that is being built stays in registers.
-        self.rest = Some(pushed(self.rest.take(), Some(item)));
     }
 
     #[inline]
@@ -79,7 +82,7 @@ impl<T: Copy, const N: usize> List<Option<T>, N> {
         self.get(index)?.as_ref()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find_map<'s, U>(&'s self, mut pick: impl FnMut(&'s T) -> Option<U>) -> Option<U> {
         for item in &self.first {
             if let picked @ Some(_) = pick(item.as_ref()?) {
@@ -94,7 +97,7 @@ impl<T: Copy, const N: usize> List<Option<T>, N> {
         None
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn for_each<'s>(&'s self, mut visit: impl FnMut(&'s T)) {
         self.find_map(|item| {
             visit(item);
@@ -109,8 +112,8 @@ mod tests {
 
     #[test]
     fn it_holds_what_a_vec_would_across_its_edge_and_in_room_that_it_had_before() {
-        let mut list = List::<Option<usize>, 3>::default();
-        for len in [2, 7, 3, 4, 0] {
+        let mut list = List::<Option<usize>, 4>::default();
+        for len in [2, 7, 4, 5, 0] {
             list = list.take_room();
             (0..len).for_each(|item| list.push(item));
             (0..len).for_each(|index| *list.slot(index) = list.item(index).map(|item| item + len));

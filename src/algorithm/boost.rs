@@ -47,7 +47,7 @@ impl Boosted {
     /// The common case of a charge: one count takes all of the cost, its word is in this window
     /// already, and usage stays within `cap`, or that many times over while the pool lasts.
     /// Returns which word it changes and what that holds, too.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_charge(
         &self,
         words: [u128; 2],
@@ -175,7 +175,7 @@ impl View {
 
 /// A window's receipt for the `count` that `sustained` took. If a `pool` paid the rest, the receipt is
 /// sealed, and has that pool's tag in place of the era.
-#[inline(always)]
+#[inline]
 fn receipt(sustained: Tally, count: u64, pool: Option<Tally>) -> Receipt {
     let era = pool.map_or(0, |pool| (pool.tag % POOL_TAGS) as u16);
     Receipt(Tally { count, era, sealed: pool.is_some(), mark: 0, ..sustained }.word())

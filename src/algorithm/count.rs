@@ -17,18 +17,18 @@ pub(crate) struct Count {
 }
 
 impl Count {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(word: u128) -> Self {
         let (low, tag) = halves(word);
         Self { held: low & MAX_COUNT, mark: (low >> MARK_SHIFT) as u8, tag }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn word(self) -> u128 {
         joined(self.held + (u64::from(self.mark) << MARK_SHIFT), self.tag)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn holding(self, held: u64) -> Self {
         Self { held: held.min(MAX_COUNT), ..self }
     }
@@ -37,7 +37,7 @@ impl Count {
         Self { mark, ..self }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn charge(self, max: u64, cost: u64) -> Result<Charged, Refusal> {
         match max.checked_sub(cost) {
             Some(room) if self.held <= room || max == UNLIMITED => Ok(self.plus(cost)),
@@ -47,7 +47,7 @@ impl Count {
     }
 
     /// Adds `cost`, or as much of it as a count can hold.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn plus(self, cost: u64) -> Charged {
         let next = self.holding(self.held.saturating_add(cost));
         (next.word(), Receipt(joined(next.held - self.held, self.tag)))

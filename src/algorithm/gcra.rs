@@ -28,7 +28,7 @@ pub(crate) const TAG_SHIFT: u32 = TICK_BITS + CODE_MASK.count_ones();
 
 /// Flips the top of the low half by the tag, or flips it back. A word is stored flipped, so that a
 /// swap of its low half alone fails under another tag: after a reset, or for another key.
-#[inline(always)]
+#[inline]
 fn flipped(word: u128) -> u128 {
     word ^ word >> TAG_SHIFT << (TAG_SHIFT - 64)
 }
@@ -43,12 +43,12 @@ pub(crate) fn retagged(word: u128) -> u128 {
 struct State(u128);
 
 impl State {
-    #[inline(always)]
+    #[inline]
     fn of(word: u128) -> Self {
         Self(flipped(word))
     }
 
-    #[inline(always)]
+    #[inline]
     fn word(self) -> u128 {
         flipped(self.0)
     }
@@ -253,7 +253,7 @@ impl Gcra {
     }
 
     /// The common case of a [`charge`](Self::charge) that is refused with a wait.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_wait(&self, word: u128, now: u64, cost: u64) -> Option<u64> {
         let (_, level) = self.short_step(word, now, cost).filter(|_| cost <= self.burst)?;
         let excess = level.checked_sub(self.capacity + 1)?;

@@ -65,6 +65,8 @@ pub(crate) enum Refusal {
 
 /// What a refund needs to know of the charge. Each kind gives the bits its own meaning.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+// Padding before a grant's receipts would have the compiler copy them.
+#[repr(C, packed(8))]
 pub(crate) struct Receipt(pub(crate) u128);
 
 /// A word's next value, and the receipt for it.

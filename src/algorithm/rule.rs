@@ -19,12 +19,12 @@ pub(crate) struct Swap {
 }
 
 impl Swap {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn whole(side: usize, old: u128, (new, receipt): Charged) -> Self {
         Self { side, old, new, is_low: false, receipt }
     }
 
-    #[inline(always)]
+    #[inline]
     fn low(old: u128, charged: Charged) -> Self {
         Self { is_low: true, ..Self::whole(0, old, charged) }
     }
@@ -149,7 +149,7 @@ impl Rule {
 
     /// The common case of a rate or a window that refuses `cost` for some nanoseconds. `None` says
     /// nothing, as above.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_wait(&self, word: u128, now: Now, cost: u64) -> Option<u64> {
         match *self {
             Self::Gcra(ref gcra) => gcra.try_wait(word, now.elapsed, cost),

@@ -36,7 +36,7 @@ fn front(tally: Tally) -> u64 {
 
 /// The common case of a charge: both windows are open already, in the present era, with room for
 /// the cost under `cap`. Returns which word it changes and what that holds, too.
-#[inline(always)]
+#[inline]
 pub(super) fn try_charge(
     words: [u128; 2],
     window: u64,

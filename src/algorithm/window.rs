@@ -37,7 +37,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(word: u128) -> Self {
         Self {
             tag: (word as u64 & mask(SEAL_SHIFT)) as u32,
@@ -94,26 +94,26 @@ impl Tally {
 pub(super) struct Plain(u128);
 
 impl Plain {
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(word: u128, now: Now) -> Option<Self> {
         // One comparison covers the era and the count's bits in this half.
         (halves(word).1 & mask(MARK_SHIFT - 64) == u64::from(now.era) << (ERA_SHIFT - 64))
             .then_some(Self(word))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn count(self) -> u64 {
         halves(self.0).0 >> COUNT_SHIFT
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn tally(self) -> Tally {
         Tally::of(self.0)
     }
 
     /// The count stays within `MAX_PLAIN_COUNT`. A receipt's count only bounds its refund, and all
     /// of the cost is in this one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn plus(self, cost: u64) -> Charged {
         let (low, high) = halves(self.0);
         let next = joined(low + (cost << COUNT_SHIFT), high);
@@ -122,7 +122,7 @@ impl Plain {
 }
 
 /// The common case of a charge: the word's own window, with room for the cost under `cap`.
-#[inline(always)]
+#[inline]
 pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -> Option<Charged> {
     let window = Plain::of(word, now)?;
     (now.wall < window.tally().end * step && window.count() <= cap.checked_sub(cost)?)
@@ -130,7 +130,7 @@ pub(super) fn try_charge(word: u128, step: u64, cap: u64, now: Now, cost: u64) -
 }
 
 /// The common case of a refusal: the word's own window has too little left. Gives the wait.
-#[inline(always)]
+#[inline]
 pub(super) fn try_wait(word: u128, step: u64, max: u64, now: Now, cost: u64) -> Option<u64> {
     let window = Plain::of(word, now)?;
     let left = (window.tally().end * step).checked_sub(now.wall).filter(|&left| left > 0)?;

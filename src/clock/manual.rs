@@ -127,18 +127,18 @@ impl ManualClock {
     }
 
     // A call that returned it whole would send the system clock's readings through memory too.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn reading(&self) -> Now {
         // The load acquires, here and below: it pairs with the store in `update`.
         self.unpacked(self.0.reading.load())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn reading_by(&self, direct: Direct) -> Now {
         self.unpacked(direct.load(&self.0.reading))
     }
 
-    #[inline(always)]
+    #[inline]
     fn unpacked(&self, word: u128) -> Now {
         Now {
             elapsed: word as u64 & MAX_TIME,
@@ -147,7 +147,7 @@ impl ManualClock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn era_of(&self, word: u128) -> u16 {
         // The log can be a step or so ahead of the word.
         let present = self.0.eras.present();

@@ -80,7 +80,7 @@ impl Timer {
         Some(clock.alarm(seen, due, waker))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn now(&self) -> Now {
         match &self.running {
             Running::System(clock) => clock.now(),
@@ -89,7 +89,7 @@ impl Timer {
     }
 
     /// `now`, unless that takes a call. A caller who makes none keeps its values in registers.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_now(&self, direct: Direct) -> Option<Now> {
         match &self.running {
             Running::System(clock) => clock.try_now(),

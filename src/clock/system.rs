@@ -56,7 +56,7 @@ struct Sample {
 
 /// What `counter.raw()` gives, without the call, which costs a plain check a tenth of its time.
 /// With no counter, any number.
-#[inline(always)]
+#[inline]
 #[allow(unsafe_code)]
 fn count(counter: Option<&quanta::Clock>) -> u64 {
     #[cfg(all(target_arch = "x86_64", not(miri)))]
@@ -75,7 +75,7 @@ fn is_counted_directly(counter: &quanta::Clock) -> bool {
     (0..3).any(|_| [counter.raw(), count(Some(counter)), counter.raw()].is_sorted())
 }
 
-#[inline(always)]
+#[inline]
 fn scaled(counter: u64, scale: u64) -> u64 {
     ((u128::from(counter << COUNT_SHIFT) * u128::from(scale)) >> 64) as u64
 }
@@ -129,13 +129,13 @@ impl SystemClock {
         &self.eras
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn now(&self) -> Now {
         let counted = self.elapsed_at(count(self.counter.as_ref()));
         self.reading(counted.unwrap_or_else(|| self.ask_system()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_now(&self) -> Option<Now> {
         Some(self.reading(self.elapsed_at(count(self.counter.as_ref()))?))
     }
@@ -145,7 +145,7 @@ impl SystemClock {
     }
 
     /// A time that lies outside the span is refused, whether the counter ran on or went back.
-    #[inline(always)]
+    #[inline]
     fn elapsed_at(&self, counter: u64) -> Option<u64> {
         // Acquire: pairs with the Release in `set_anchor`, so the base and offset are as new.
         let counts_from = self.counts_from.load(Acquire);
@@ -153,7 +153,7 @@ impl SystemClock {
         (elapsed.wrapping_sub(counts_from) < SPAN).then_some(elapsed)
     }
 
-    #[inline(always)]
+    #[inline]
     fn reading(&self, elapsed: u64) -> Now {
         // Acquire: pairs with the Release in `set_anchor`, so the era's log is visible.
         let offset = self.offset.load(Acquire);

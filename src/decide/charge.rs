@@ -25,7 +25,7 @@ type OtherCosts = List<Option<(NameId, u64)>, INLINE_RECORDS>;
 type Keys = List<Option<Keyed>, INLINE_RECORDS>;
 type Receipts = List<Receipt, INLINE_STEPS>;
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Charge {
     pub(crate) bucket: usize,
     /// Its path is ambiguous, so it must be refused.
@@ -52,6 +52,29 @@ pub(crate) struct Charge {
     /// One for each step.
     pub(super) receipts: Receipts,
     pub(super) top_ups: Option<Box<TopUps>>,
+}
+
+impl Default for Charge {
+    // Derived, it is made elsewhere and copied, room and all.
+    #[inline(always)]
+    fn default() -> Self {
+        Self {
+            bucket: 0,
+            is_ambiguous: false,
+            named_plan: None,
+            anchor: None,
+            costs: Costs { requests: 0, others: List::default() },
+            keys: List::default(),
+            plan: 0,
+            at: 0,
+            charged: 0,
+            permits: 0,
+            shadowed: 0,
+            alerting: 0,
+            receipts: List::default(),
+            top_ups: None,
+        }
+    }
 }
 
 /// The cost of a request in each unit.
@@ -177,7 +200,7 @@ impl Charge {
 
 impl CompiledPolicy {
     /// Fills an empty charge with the request's bucket, costs and keys.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn open(&self, request: &Request<'_>, charge: &mut Charge) {
         match request.target {
             Target::Bucket(bucket) => {
@@ -217,7 +240,7 @@ impl CompiledPolicy {
     }
 
     /// `open`, for a limiter's request.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn open_key(&self, key: &KeyBuf, cost: u64, charge: &mut Charge) {
         let bucket = &self.buckets[0];
         charge.begin(bucket);
@@ -306,7 +329,7 @@ thread_local!(static SPARES: RefCell<Vec<(OtherCosts, Keys, Receipts)>> = const 
 
 impl Charge {
     /// Readies an empty charge for a request to `bucket`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn begin(&mut self, bucket: &CompiledBucket) {
         self.permits = bucket.permits;
         if bucket.is_large {

@@ -134,14 +134,14 @@ impl<'a> Attempt<'a> {
         self.add(lookup, keyed, record);
     }
 
-    #[inline(always)]
+    #[inline]
     fn add(&mut self, lookup: &Lookup, keyed: &mut Keyed, record: Record<'a>) {
         record.prefetch(lookup.last_word);
         keyed.record = lookup.store.id_of(record);
         self.records.push(record);
     }
 
-    #[inline(always)]
+    #[inline]
     fn assigned_plan(&self) -> usize {
         let Some((lookup, first)) = self.bucket.assignment else { return 0 };
         let word = self.records[lookup].word(first).map_or(0, |word| word.load());
@@ -151,7 +151,7 @@ impl<'a> Attempt<'a> {
     /// Each step works out its swap, calls the next, and swaps once that has returned. So every limit
     /// is read before any is written, and the swaps wait in registers. A loop over a list of them
     /// takes a tenth longer.
-    #[inline(always)]
+    #[inline]
     fn steps(&mut self, charge: &mut Charge, steps: &'a [Step], direct: Direct) -> Passed {
         match steps {
             [step, rest @ ..] => step_for(&step.rules[0].rule)(self, charge, step, rest, direct),
@@ -177,7 +177,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// The swap that charges a step, if the request is the common case of its kind.
-    #[inline(always)]
+    #[inline]
     fn quick_step<const WORDS: usize>(
         &self,
         charge: &mut Charge,
@@ -188,10 +188,7 @@ impl<'a> Attempt<'a> {
         let cost = Some(charge.cost_of(step)).filter(|&cost| cost > 0)?;
         let record = self.records.get(step.lookup)?;
         let words = record.words::<WORDS>(step.first)?;
-        let old: [u128; WORDS] = std::array::from_fn(
-            #[inline(always)]
-            |side| direct.load(&words[side]),
-        );
+        let old: [u128; WORDS] = std::array::from_fn(|side| direct.load(&words[side]));
         // After the loads, which would make the compiler forget the kind.
         let &PlanRule { ref rule, cap } = step.rules.get(charge.plan)?;
         let (pending, receipt) = match *Some(rule).filter(|rule| is_of_kind(rule))? {
@@ -233,7 +230,7 @@ pub(super) struct Passed {
 
 impl Passed {
     /// Makes the swap of the step before these, if it has one.
-    #[inline(always)]
+    #[inline]
     fn after(self, pending: Option<Pending<'_>>) -> Self {
         let charged = self.charged << 1;
         match pending {
@@ -249,7 +246,7 @@ impl Passed {
 type StepFn = for<'a> fn(&mut Attempt<'a>, &mut Charge, &'a Step, &'a [Step], Direct) -> Passed;
 
 /// One of `Attempt::steps`, compiled for its kind alone. With all kinds in one, registers run out.
-#[inline(always)]
+#[inline]
 fn step_for(rule: &Rule) -> StepFn {
     macro_rules! by_kind {
         ($($kind:ident: $words:literal),*) => {

@@ -134,7 +134,7 @@ impl ById {
         slot & mask
     }
 
-    #[inline(always)]
+    #[inline]
     fn entry(&self, id: u32) -> (u32, u32) {
         #[cold]
         fn further(table: &ById, id: u32) -> (u32, u32) {
@@ -152,7 +152,7 @@ impl ById {
         (found != 0).then_some(place as usize)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn or_fallback(&self, id: Option<NameId>) -> usize {
         self.entry(id.map_or(0, NameId::bits)).1 as usize
     }

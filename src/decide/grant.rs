@@ -67,52 +67,46 @@ enum Form<'a> {
 pub type OwnedGrant = Grant<'static>;
 
 impl<'a> Grant<'a> {
-    #[inline(always)]
+    #[inline]
     fn new(policy: PolicyRef<'a>, charge: Charge) -> Self {
         Self(Form::Full(ManuallyDrop::new((policy, charge))))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn short(charge: ShortCharge<'a>) -> Self {
         Self(Form::Short(charge))
     }
 
     /// Decides the request that `open` puts in an empty charge, and counts the decision.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn check(
         policy: impl FnOnce() -> PolicyRef<'a>,
         open: impl FnOnce(&CompiledPolicy, &mut Charge),
     ) -> Result<Self, Denied> {
-        in_place(
-            #[inline(always)]
-            move |slot| {
-                let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
-                let Ok(Self(Form::Full(full))) = answer else {
-                    unreachable!("it was just written")
-                };
-                let (policy, charge) = &mut **full;
-                let compiled = &**policy.get();
-                open(compiled, charge);
-                match compiled.check(charge, Mode::default()) {
-                    Ok(()) if charge.alerting == 0 || compiled.shared.options.alerts.is_none() => {}
-                    // Nothing would drop the slot if an alert panicked.
-                    Ok(()) => {
-                        *answer =
-                            Ok(Self::admitted(replace(policy, PolicyRef::Released), take(charge)))
-                    }
-                    Err(denied) => {
-                        compiled.count_denied(charge, denied);
-                        *answer = Err(denied);
-                    }
+        in_place(move |slot| {
+            let answer = slot.write(Ok(Self::new(policy(), Charge::default())));
+            let Ok(Self(Form::Full(full))) = answer else { unreachable!("it was just written") };
+            let (policy, charge) = &mut **full;
+            let compiled = &**policy.get();
+            open(compiled, charge);
+            match compiled.check(charge, Mode::default()) {
+                Ok(()) if charge.alerting == 0 || compiled.shared.options.alerts.is_none() => {}
+                // Nothing would drop the slot if an alert panicked.
+                Ok(()) => {
+                    *answer = Ok(Self::admitted(replace(policy, PolicyRef::Released), take(charge)))
                 }
-                answer
-            },
-        )
+                Err(denied) => {
+                    compiled.count_denied(charge, denied);
+                    *answer = Err(denied);
+                }
+            }
+            answer
+        })
     }
 
     /// With `decide`, the same as `check`, for a grant that is put on the heap first.
     #[cfg(any(feature = "tower", feature = "actix"))]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn empty(policy: PolicyRef<'a>) -> Self {
         Self::new(policy, Charge::default())
     }
@@ -281,7 +275,7 @@ impl<'a> Grant<'a> {
 }
 
 impl Drop for Grant<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if let Form::Full(full) = &mut self.0 {
             clean_up(full);
@@ -291,7 +285,7 @@ impl Drop for Grant<'_> {
 
 /// Returns what `make` puts in the slot. The compiler has it work in the caller's own place for the
 /// result, where a value that `make` returned after changing it would be copied.
-#[inline(always)]
+#[inline]
 #[allow(unsafe_code)]
 fn in_place<T>(make: impl FnOnce(&mut MaybeUninit<T>) -> &mut T) -> T {
     #[inline(never)]

@@ -73,26 +73,26 @@ pub(crate) enum Target<'a> {
 }
 
 impl<'a> Request<'a> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn to(target: Target<'a>) -> Self {
         Self { target, plan: None, anchor: None, subjects: List::default(), costs: List::default() }
     }
 
     /// A request against the limits of `bucket`.
-    #[inline(always)]
+    #[inline]
     pub fn new(bucket: Bucket) -> Self {
         Self::to(Target::Bucket(bucket))
     }
 
     /// A request whose bucket, and default costs, come from the policy's first matching route.
     /// `path` may have a query. An [ambiguous](crate::Reason::AmbiguousPath) one is refused.
-    #[inline(always)]
+    #[inline]
     pub fn route(method: &'a str, path: &'a str) -> Self {
         Self::to(Target::Route { method, path })
     }
 
     /// Gives the value of a subject, in place of any given before.
-    #[inline(always)]
+    #[inline]
     pub fn subject(mut self, subject: Subject, key: impl Into<Key<'a>>) -> Self {
         let key = key.into();
         // The check has other things to do before it reads the text.
@@ -103,14 +103,14 @@ impl<'a> Request<'a> {
 
     /// Gives the cost in a unit, in place of the route's or any given before. The default is 1 in
     /// `requests` and 0 in every other unit, and a limit whose cost is 0 takes no part.
-    #[inline(always)]
+    #[inline]
     pub fn cost(mut self, unit: Unit, cost: u64) -> Self {
         self.costs.push((unit, cost));
         self
     }
 
     /// Names the plan, in place of the one that is assigned.
-    #[inline(always)]
+    #[inline]
     pub fn plan(mut self, plan: Plan) -> Self {
         self.plan = Some(plan);
         self
@@ -124,7 +124,7 @@ impl<'a> Request<'a> {
     }
 
     /// The value given for a subject.
-    #[inline(always)]
+    #[inline]
     pub(super) fn key_of(&self, subject: NameId) -> Option<&Key<'a>> {
         let mut found = None;
         self.subjects.for_each(|(given, key)| {

@@ -66,7 +66,7 @@ impl Engine {
     }
 
     /// The compiled policy in force.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn compiled(&self) -> arc_swap::Guard<Arc<CompiledPolicy>> {
         self.current.load()
     }

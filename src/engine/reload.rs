@@ -20,7 +20,7 @@ impl Current {
         Self { compiled: ArcSwap::new(compiled), earlier: Mutex::new(Vec::new()) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn load(&self) -> Guard<Arc<CompiledPolicy>> {
         self.compiled.load()
     }

@@ -43,7 +43,7 @@ impl Limiter {
     }
 
     /// It is compiled for each form of key, so that the key stays in registers.
-    #[inline(always)]
+    #[inline]
     fn check_as<K: FnOnce() -> KeyBuf>(&self, key: K, cost: u64) -> Answer<'_> {
         type Unrolled<K> = for<'a> fn(&'a Limiter, &'a ShortCut, K, u64) -> Answer<'a>;
         let by_shape: &[Unrolled<K>] = &const {

@@ -88,7 +88,7 @@ impl Limiter {
     /// # Errors
     ///
     /// If a limit does not admit the request, or there is no room for a new key.
-    #[inline(always)]
+    #[inline]
     pub fn check<'k>(&self, key: impl Into<Key<'k>>) -> Result<Grant<'_>, Denied> {
         self.check_n(key, 1)
     }
@@ -99,7 +99,7 @@ impl Limiter {
     /// # Errors
     ///
     /// As for [`check`](Self::check).
-    #[inline(always)]
+    #[inline]
     pub fn check_n<'k>(&self, key: impl Into<Key<'k>>, cost: u64) -> Result<Grant<'_>, Denied> {
         self.check_key(key.into(), cost)
     }

@@ -25,12 +25,12 @@ impl Place {
         Self((chunk << OFFSET_BITS) as u32 + (offset / GRAIN) as u32)
     }
 
-    #[inline(always)]
+    #[inline]
     fn chunk(self) -> usize {
         (self.0 >> OFFSET_BITS) as usize
     }
 
-    #[inline(always)]
+    #[inline]
     fn offset(self) -> usize {
         self.0 as usize % (1 << OFFSET_BITS) * GRAIN
     }
@@ -117,7 +117,7 @@ impl Arena {
     /// # Safety
     ///
     /// This arena carved `place`, and that happened before this call.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn address(&self, place: Place) -> NonNull<u8> {
         // Acquire: pairs with the Release in `add_chunk`, which publishes the array's contents.
         let starts = self.starts.load(Acquire);

@@ -19,7 +19,7 @@ pub(super) struct Hash(pub(super) u64);
 impl Hash {
     /// A byte for the group in the shard, and one for the tag. One product leaves keys in a
     /// pattern bunched here, so they take a second, while the shard's address loads.
-    #[inline(always)]
+    #[inline]
     pub(super) fn within_shard(self) -> (u8, u8) {
         let mixed = self.0.wrapping_mul(SPREAD);
         ((mixed >> 56) as u8, (mixed >> 48) as u8)
@@ -33,7 +33,7 @@ pub(super) struct Hasher {
 }
 
 /// Both halves of a product, so that every bit of either factor reaches every bit of the result.
-#[inline(always)]
+#[inline]
 fn folded(left: u64, right: u64) -> u64 {
     let product = u128::from(left) * u128::from(right);
     product as u64 ^ (product >> 64) as u64
@@ -53,12 +53,12 @@ impl Hasher {
         Self { seeds: std::array::from_fn(|index| state.hash_one(index)) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn narrow(&self, key: &KeyBuf) -> Hash {
         Hash(folded(key.words()[0] ^ self.seeds[0], SPREAD))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn wide(&self, key: &KeyBuf) -> Hash {
         let (&[a, b, c, d, e], seeds) = (key.words(), &self.seeds);
         let pair = |left: u64, right: u64, first: usize| {

@@ -58,7 +58,7 @@ impl Index {
         self.directories.reserve(directory_bytes(shards.ilog2() + 4), 1)
     }
 
-    #[inline(always)]
+    #[inline]
     fn directory(&self) -> Option<&[AtomicPtr<Shard>]> {
         // Acquire, both: pair with the Release stores in `replace_directory`.
         let mask = self.mask.load(Acquire);
@@ -72,14 +72,14 @@ impl Index {
     }
 
     /// The shard that held `hash` a moment ago.
-    #[inline(always)]
+    #[inline]
     pub(super) fn shard(&self, hash: Hash) -> Option<&Shard> {
         Some(self.shard_of(|| hash)?.0)
     }
 
     /// The same, and the hash. Worked out before the directory is read, that would take all the
     /// registers.
-    #[inline(always)]
+    #[inline]
     pub(super) fn shard_of(&self, hash: impl FnOnce() -> Hash) -> Option<(&Shard, Hash)> {
         let (directory, hash) = (self.directory()?, hash());
         // Acquire: pairs with the Release in `publish`, which publishes the shard's entries.
@@ -93,7 +93,7 @@ impl Index {
 
     /// Offers `accept` each place that may be the key's. A miss is certain, and it never waits: it
     /// looks again only because a writer has made progress.
-    #[inline(always)]
+    #[inline]
     pub(super) fn search<T>(
         &self,
         hash: Hash,

@@ -58,7 +58,7 @@ impl Lone {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn record(&self) -> Record<'_> {
         // Acquire: pairs with the swap in `Record::change_header`.
         let found = Header(self.header.load(Acquire));
@@ -166,7 +166,7 @@ impl Store {
     }
 
     /// Starts loading the key's index entry. Some time later, `prefetch_record` can follow it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch_entry(&self, key: &KeyBuf) {
         match key.width() {
             Width::Narrow => self.narrow.prefetch_entry(key),
@@ -174,7 +174,7 @@ impl Store {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch_record(&self, key: &KeyBuf) {
         match key.width() {
             Width::Narrow => self.narrow.prefetch_record(key),
@@ -202,13 +202,13 @@ impl Store {
     }
 
     /// `record` is one of this store's.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn id_of(&self, record: Record<'_>) -> RecordId {
         RecordId { found: record.found, place: record.place, store: self.serial }
     }
 
     /// The record of a key that was stored here. If that has been reclaimed since, its loads say so.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn record(&self, RecordId { found, place, store }: RecordId) -> Option<Record<'_>> {
         (store == self.serial && found.is_live()).then_some(())?;
         Some(match Width::of(found.form()) {

@@ -164,7 +164,7 @@ impl<'a> Log<'a> {
     }
 
     /// The swap that appends `cost`, if the ring is open and has room.
-    #[inline(always)]
+    #[inline]
     fn append(self, look: &Look<'a>, now: u64, cost: u64) -> Option<(Pending<'a>, Receipt)> {
         let (ring, tail) = look.ring.filter(|_| !look.is_sealed())?;
         let entry =
@@ -179,7 +179,7 @@ impl<'a> Log<'a> {
 
     /// The quick step: `cost` fits under `cap` even if nothing more has expired. An unlimited log,
     /// whose cap is above any other's, keeps no entries.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_append(
         self,
         cap: u64,

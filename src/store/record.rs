@@ -40,7 +40,7 @@ impl Header {
         Self(self.0 | Self::DYING)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn revived(self) -> Self {
         Self(self.0 & !Self::DYING)
     }
@@ -54,17 +54,17 @@ impl Header {
     }
 
     /// Whether it is the header of a key of `form`, and is not dying.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_live_with(self, form: u8) -> bool {
         self.0 as u8 == form | Self::LIVE as u8
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_same(self, other: Self) -> bool {
         (self.0 ^ other.0) & !Self::EXCEPTION_BITS == 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn form(self) -> u8 {
         (self.0 % Self::LIVE) as u8
     }
@@ -100,20 +100,20 @@ impl<'a> Record<'a> {
     }
 
     /// Whether it is a stored key's, and that key follows its plan.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_ordinary(self) -> bool {
         self.found.0 & (Header::LIVE | Header::EXCEPTIONS) == Header::LIVE
     }
 
     /// The same now, where it may have been found long ago.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_still_ordinary(self) -> bool {
         // Acquire: pairs with the swap in `change_header`.
         Self { found: Header(self.header.load(Acquire)), ..self }.is_ordinary()
     }
 
     /// Starts loading the words up to `last`, which may lie a few cache lines past the key.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch(self, last: usize) {
         for word in [last / 2, last] {
             prefetch(self.words.as_ptr().wrapping_add(word));
@@ -121,13 +121,13 @@ impl<'a> Record<'a> {
     }
 
     /// The same record, with its words counted from `first`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn starting_at(self, first: usize) -> Self {
         Self { words: self.words.get(first..).unwrap_or_default(), ..self }
     }
 
     /// Whether the words that were read before this call are the key's, and may be swapped.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_unchanged(self) -> bool {
         // Acquire: pairs with the Release in `Table::publish`. A word that a reclaimer has bumped,
         // or a new key emptied, was written after the header changed.
@@ -135,13 +135,13 @@ impl<'a> Record<'a> {
     }
 
     /// What is loaded from it is the key's only if the record `is_unchanged` afterwards.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn word(self, index: usize) -> Option<&'a Word> {
         self.words.get(index)
     }
 
     /// So many from `first` on, on the same terms.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn words<const N: usize>(self, first: usize) -> Option<&'a [Word; N]> {
         // So that the sum cannot overflow, which would take another comparison.
         let first = usize::from(first as u8);
@@ -242,7 +242,7 @@ pub(crate) enum Pending<'a> {
 }
 
 impl<'a> Pending<'a> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(
         word: &'a Word,
         Swap { old, new, is_low, .. }: Swap,
@@ -255,7 +255,7 @@ impl<'a> Pending<'a> {
     }
 
     /// Says no if another thread came between.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn commit(&self) -> bool {
         match *self {
             Self::Low { word, old, new, direct } => direct.swap_low(word, old, new),

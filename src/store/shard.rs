@@ -23,18 +23,18 @@ const HIGH_BITS: u64 = LOW_BITS << 7;
 const ONE_OVERFLOW: u64 = 1 << (8 * SLOTS);
 
 impl Hash {
-    #[inline(always)]
+    #[inline]
     fn home(self) -> usize {
         usize::from(self.within_shard().0) % GROUPS
     }
 
     /// The groups that the key tries, in order. The second is in the cache line of the first.
-    #[inline(always)]
+    #[inline]
     fn groups(self) -> impl Iterator<Item = usize> {
         (0..GROUPS).map(move |step| self.home() ^ step)
     }
 
-    #[inline(always)]
+    #[inline]
     fn tag(self) -> u8 {
         // Never 1, which `Tags::matching` could take a free slot for.
         self.within_shard().1.max(2)
@@ -48,7 +48,7 @@ struct Tags(u64);
 
 impl Tags {
     /// The slots that may hold `tag`. The first is exact; a later one can hold `tag ^ 1`.
-    #[inline(always)]
+    #[inline]
     fn matching(self, tag: u8) -> impl Iterator<Item = usize> {
         let differences = self.0 ^ (LOW_BITS * u64::from(tag));
         let mut matches = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
@@ -67,7 +67,7 @@ impl Tags {
         Self(self.0 & !(0xff << (8 * slot)) | u64::from(tag) << (8 * slot))
     }
 
-    #[inline(always)]
+    #[inline]
     fn overflowed(self) -> bool {
         self.0 >= ONE_OVERFLOW
     }
@@ -80,7 +80,7 @@ pub(super) struct Group {
 }
 
 impl Group {
-    #[inline(always)]
+    #[inline]
     fn tags(&self) -> Tags {
         // Acquire: pairs with the Release in `set_tags`, which publishes the slot's place.
         Tags(self.tags.load(Acquire))
@@ -91,7 +91,7 @@ impl Group {
         self.tags.store(tags.0, Release);
     }
 
-    #[inline(always)]
+    #[inline]
     fn place(&self, slot: usize) -> Place {
         // Acquire: pairs with the Release in `Locked::insert`. The slot may have been refilled
         // since its tag was read, and the new record must be visible too.
@@ -166,13 +166,13 @@ impl Shard {
         Span(self.span.load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn home(&self, hash: Hash) -> &Group {
         &self.groups[hash.home()]
     }
 
     /// The place that nearly always is the key's, if the key is here.
-    #[inline(always)]
+    #[inline]
     pub(super) fn guess(&self, hash: Hash) -> Option<Place> {
         let group = self.home(hash);
         Some(group.place(group.tags().matching(hash.tag()).next()?))
@@ -180,7 +180,7 @@ impl Shard {
 
     /// Offers `accept` each entry that may be the key's, some of them twice. A miss is certain if the
     /// shard's span still holds the hash afterwards.
-    #[inline(always)]
+    #[inline]
     pub(super) fn search<T>(
         &self,
         hash: Hash,

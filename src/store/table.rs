@@ -74,13 +74,13 @@ impl<const KEY: usize> Table<KEY> {
         self.index.reserve(keys)
     }
 
-    #[inline(always)]
+    #[inline]
     fn hash(&self, key: &KeyBuf) -> Hash {
         if KEY == 1 { self.hasher.narrow(key) } else { self.hasher.wide(key) }
     }
 
     /// `place` comes from this table: its index, its free list, one of its records, or below its `len`.
-    #[inline(always)]
+    #[inline]
     fn at(&self, place: Place) -> (&Head<KEY>, &[Word]) {
         // SAFETY: all of those hold only places that `carve` has filled, and each is read with an
         // Acquire that follows the filling. Both parts are atomics that live as long as the arena.
@@ -101,7 +101,7 @@ impl<const KEY: usize> Table<KEY> {
     ///
     /// The key may be read halfway through a reuse. Then the header has changed, and every load
     /// from the record says so.
-    #[inline(always)]
+    #[inline]
     fn matching(&self, place: Place, key: &KeyBuf) -> Option<Record<'_>> {
         let (head, words) = self.at(place);
         // Acquire: pairs with the Release in `publish`, which publishes the key and the words.
@@ -118,10 +118,7 @@ impl<const KEY: usize> Table<KEY> {
 
     #[inline(always)]
     pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        let (shard, hash) = self.index.shard_of(
-            #[inline(always)]
-            || self.hash(key),
-        )?;
+        let (shard, hash) = self.index.shard_of(|| self.hash(key))?;
         self.matching(shard.guess(hash)?, key)
     }
 
@@ -130,7 +127,7 @@ impl<const KEY: usize> Table<KEY> {
     }
 
     /// Starts loading the key's index entry.
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch_entry(&self, key: &KeyBuf) {
         let hash = self.hash(key);
         if let Some(shard) = self.index.shard(hash) {
@@ -139,7 +136,7 @@ impl<const KEY: usize> Table<KEY> {
     }
 
     /// Starts loading the key's record.
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch_record(&self, key: &KeyBuf) {
         let hash = self.hash(key);
         if let Some(place) =

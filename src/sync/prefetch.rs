@@ -1,7 +1,7 @@
 //! A hint to the processor.
 
 /// Starts loading the cache line of `target`.
-#[inline(always)]
+#[inline]
 #[allow(unsafe_code)]
 pub(crate) fn prefetch<T>(target: *const T) {
     #[cfg(target_arch = "x86_64")]

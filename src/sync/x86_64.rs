@@ -33,12 +33,12 @@ pub(crate) fn detect() {
 pub(crate) struct Direct(());
 
 impl Direct {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get() -> Option<Self> {
         IS_SUPPORTED.load(Relaxed).then_some(Self(()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn load(self, word: &impl AsRef<AtomicU128>) -> u128 {
         let (low, high): (u64, u64);
         // SAFETY: the word is valid and aligned, and a `Direct` loads it atomically. Every x86
@@ -60,7 +60,7 @@ impl Direct {
 
     /// The low half and then the high half, so the two belong together only if the low half is
     /// later found unchanged. Straight after a `swap_low` of the word, it is quicker than `load`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn load_halves(self, word: &impl AsRef<AtomicU128>) -> u128 {
         let (low, high): (u64, u64);
         // SAFETY: the word is valid and aligned, so each half loads atomically, and acquires.
@@ -77,7 +77,7 @@ impl Direct {
         u128::from(high) << 64 | u128::from(low)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn swap(self, word: &impl AsRef<AtomicU128>, old: u128, new: u128) -> bool {
         // SAFETY: the word is valid and aligned to 16, and a `Direct` has the instruction. It is
         // a full barrier. The compiler reserves rbx, so the block puts it back.
@@ -103,7 +103,7 @@ impl Direct {
     }
 
     /// `swap` of the low halves. It neither compares nor writes the high half.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u64, new: u64) -> bool {
         // SAFETY: the word is valid and aligned. Locked instructions on one cache line are atomic
         // to each other whatever their widths, and each is a full barrier.
