@@ -5,7 +5,7 @@ use super::template::Value;
 use crate::policy::http::Template;
 use crate::policy::{Policy, Reset};
 use crate::status::Status;
-use http::header::{Entry, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
+use http::header::{HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use std::fmt::Write;
 
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
@@ -80,21 +80,25 @@ impl<'a> Outcome<'a> {
     }
 }
 
-// Only a map of 32,768 headers has no room, and then the response goes without.
 #[inline]
 fn add_number(headers: &mut HeaderMap, name: HeaderName, figure: Option<u64>) {
-    if let Some(figure) = figure
-        && let Ok(Entry::Vacant(entry)) = headers.try_entry(name)
-    {
-        _ = entry.try_insert(number(figure));
+    if let Some(figure) = figure {
+        add(headers, name, number(figure));
     }
 }
 
 fn add_text(headers: &mut HeaderMap, name: HeaderName, text: String) {
-    if let Some(value) = HeaderValue::try_from(text).ok().filter(|value| !value.is_empty())
-        && let Ok(Entry::Vacant(entry)) = headers.try_entry(name)
-    {
-        _ = entry.try_insert(value);
+    if let Some(value) = HeaderValue::try_from(text).ok().filter(|value| !value.is_empty()) {
+        add(headers, name, value);
+    }
+}
+
+#[inline]
+fn add(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+    // Going through a response's few names is quicker than an `Entry`.
+    if !headers.keys().any(|present| *present == name) {
+        // Only a map of 32,768 headers has no room, and then the response goes without.
+        _ = headers.try_append(name, value);
     }
 }
 

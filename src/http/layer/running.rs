@@ -42,7 +42,7 @@ impl<G: Held> Running<G> {
     }
 
     /// Allocating first lets a large grant be written where it stays.
-    #[inline(always)]
+    #[inline]
     pub(super) fn in_place(grant: impl FnOnce() -> G, responder: Responder) -> Box<Self> {
         let (slot, outcome, upload) = (Box::new_uninit(), Outcome::Unknown, Upload::Done);
         Box::write(slot, Self { responder, outcome, upload, grant: grant() })
