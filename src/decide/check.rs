@@ -1,7 +1,7 @@
 //! Deciding a request: find its records, read the clock, work out every new word, then swap each.
 //!
-//! Each limit tries its quick step here, which admits a known key's common case. Whatever that
-//! leaves, such as a refusal or a new key, gets the limit's full step in `full_step.rs`.
+//! A limit's quick step is here, and admits a known key's common case. Anything else, such as a
+//! refusal or a new key, takes the limit's full step, in `full_step.rs`.
 
 use super::charge::{Charge, Keyed};
 use super::compiled::{CompiledBucket, CompiledPolicy, Lookup, Step};
@@ -47,10 +47,11 @@ pub(super) struct Attempt<'a> {
     pub(super) bucket: &'a CompiledBucket,
     pub(super) mode: Mode,
     pub(super) now: Now,
-    /// A bit for each step that is left to its full step.
+    /// A bit for each step that its quick step cannot decide.
     pub(super) left: u64,
     /// One for each lookup: the key's record, a vacant one for a new key, or else the blank one.
     pub(super) records: ArrayVec<Record<'a>, { MAX_BUCKET_LIMITS + 2 }>,
+    /// Why the full steps did not admit.
     pub(super) halt: Option<Halt>,
 }
 
@@ -73,7 +74,7 @@ impl CompiledPolicy {
         self.decide(charge, Mode { is_peek: true, ..Mode::default() })
     }
 
-    /// `check` as of now, without counting.
+    /// `check`, without counting, for a mode that is not late.
     pub(crate) fn decide(&self, charge: &mut Charge, mode: Mode) -> Result<(), Denied> {
         loop {
             match self.attempt(&self.buckets[charge.bucket], charge, mode) {
@@ -215,14 +216,14 @@ impl<'a> Attempt<'a> {
         direct: Direct,
     ) -> Passed {
         self.left |= if charge.cost_of(step) > 0 { step.bit } else { 0 };
-        self.steps(charge, rest, direct).after(None)
+        self.steps(charge, rest, direct).then_swap(None)
     }
 }
 
 /// How some steps have fared.
 #[derive(Clone, Copy)]
 pub(super) struct Passed {
-    /// Every limit admits the request, and so far no swap has lost a race.
+    /// False for a peek, after a halt, and once a swap has lost a race. Then no more swaps are made.
     pub(super) is_done: bool,
     /// A bit for each quick step that is charged, counted from the first of these.
     pub(super) charged: u64,
@@ -231,7 +232,7 @@ pub(super) struct Passed {
 impl Passed {
     /// Makes the swap of the step before these, if it has one.
     #[inline]
-    fn after(self, pending: Option<Pending<'_>>) -> Self {
+    fn then_swap(self, pending: Option<Pending<'_>>) -> Self {
         let charged = self.charged << 1;
         match pending {
             None => Self { charged, ..self },
@@ -255,14 +256,14 @@ fn step_for(rule: &Rule) -> StepFn {
                     let is_of_kind = |rule: &Rule| matches!(rule, Rule::$kind { .. });
                     match attempt.quick_step::<$words>(charge, step, direct, is_of_kind) {
                         None => attempt.pass_over(charge, step, rest, direct),
-                        pending => attempt.steps(charge, rest, direct).after(pending),
+                        pending => attempt.steps(charge, rest, direct).then_swap(pending),
                     }
                 },)*
                 Rule::Size { .. } => |attempt, charge, step, rest, direct| {
                     if charge.cost_of(step) > step.rules[charge.plan].cap {
                         return attempt.pass_over(charge, step, rest, direct);
                     }
-                    attempt.steps(charge, rest, direct).after(None)
+                    attempt.steps(charge, rest, direct).then_swap(None)
                 },
             }
         };

@@ -47,7 +47,7 @@ impl<'a> Attempt<'a> {
                 self.charge_in_full(charge, step)?;
             }
         }
-        // The quick steps stay under every alert.
+        // The quick steps are yet to swap, and they stay under every alert.
         charge.alerting = charge.charged;
         Ok(())
     }
@@ -88,6 +88,7 @@ impl<'a> Attempt<'a> {
         let test = |in_force: InForce<'_>| {
             if !self.mode.is_peek {
                 in_force.state.rerate(now)?;
+                compiled.rearm(in_force)?;
             }
             let tested = in_force.test_rule(now, cost)?;
             match in_force.refusal(tested.err(), now, cost) {

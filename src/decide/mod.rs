@@ -2,7 +2,7 @@
 //!
 //! `compile` turns each bucket of a policy into a list of steps. `charge` resolves a request against
 //! one, `check` decides it, with `full_step` for what is not the common case, and `refund` ends the
-//! grant. `short_cut` is the same check, unrolled for a limiter's known keys and plain limits.
+//! grant. `short_cut` is the same check, unrolled for a limiter's plain limits.
 
 mod admin;
 mod alert;

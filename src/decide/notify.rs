@@ -9,6 +9,7 @@ use crate::denied::Denied;
 use crate::events::{self, Topic};
 use crate::key::KeyBuf;
 use crate::status::{Gauge, Status};
+use crate::store::Gone;
 
 impl CompiledPolicy {
     #[inline]
@@ -97,6 +98,13 @@ impl CompiledPolicy {
                 charge.key_of(step).inspect(|key| self.review(&step.limit, account, key));
             }
         }
+    }
+
+    /// Comes before a charge that may reach an alert.
+    #[inline]
+    pub(super) fn rearm(&self, in_force: InForce<'_>) -> Result<(), Gone> {
+        let Some(alerts) = &self.shared.options.alerts else { return Ok(()) };
+        in_force.state.rearm(|gauge| alerts.passed(gauge))
     }
 
     /// Sends the alerts that are due to one key in one limit, and rearms those of stock.

@@ -157,6 +157,7 @@ impl CompiledPolicy {
         _ = location.store.write(key, timer, |record| {
             let now = timer.now();
             self.in_force(&step.limit, account, (key, record), now, |in_force| {
+                self.rearm(in_force)?;
                 in_force.state.force(now, cost)
             })
         });

@@ -1,7 +1,7 @@
 //! The one short cut: `check`, unrolled for a limiter with a few plain limits.
 //!
-//! It runs the same steps with no list to fill, and for a known key it makes no call. Whatever the
-//! steps leave, it leaves to `check`. Without it a plain rate takes over twice as long.
+//! It runs the same steps with no list to fill, and whatever they cannot decide, it leaves to
+//! `check`. Without it a plain rate takes over twice as long.
 
 use super::charge::{SHORT_STEPS, ShortCharge};
 use super::compiled::{CompiledPolicy, Shared};
@@ -91,6 +91,7 @@ impl ShortCut {
         // A text's bytes are on their way meanwhile. An early reading does no harm to these kinds,
         // whose quick steps take only words that are in use.
         let early = if is_wide { Some(timer.now()) } else { None };
+        // `Limiter` has tried the inlined form first, where there is one.
         let was_probed = !INLINED && RATE && !is_wide;
         let record = match if was_probed { None } else { store.try_find(&key) } {
             None if !INLINED => store.find(&key.apart()),

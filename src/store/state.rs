@@ -259,6 +259,17 @@ impl<'a> State<'a> {
         }))
     }
 
+    /// Lowers the mark of stock whose max has risen, so that the next threshold alerts again.
+    pub(crate) fn rearm(&self, passed: impl Fn(Gauge) -> u8) -> Result<(), Gone> {
+        let Rule::Stock { max } = *self.rule else { return Ok(()) };
+        self.record.update(0, |word| {
+            let count = Count::of(word);
+            count
+                .marked(count.mark.min(passed(Gauge { max, used: count.held, reset: None })))
+                .word()
+        })
+    }
+
     /// Records how many alert thresholds the usage has passed, as `passed` counts them, and returns
     /// those that are new. Of racing threads, only one is told of each. A window keeps its mark
     /// until it ends; stock has no window, so its mark falls with it.

@@ -33,7 +33,14 @@ impl Direct {
     /// It ignores the high half just as the instruction does, so that loom checks the same protocol.
     #[inline]
     pub(crate) fn swap_low(self, word: &impl AsRef<AtomicU128>, old: u64, new: u64) -> bool {
-        let next = |word: u128| (word as u64 == old).then(|| word >> 64 << 64 | u128::from(new));
-        word.as_ref().fetch_update(SeqCst, Acquire, next).is_ok()
+        let mut found = self.load(word);
+        while found as u64 == old {
+            let next = found >> 64 << 64 | u128::from(new);
+            match word.as_ref().compare_exchange(found, next, SeqCst, Acquire) {
+                Ok(_) => return true,
+                Err(changed) => found = changed,
+            }
+        }
+        false
     }
 }

@@ -72,6 +72,37 @@ fn stock_alerts_again_after_falling_back_and_a_settlement_alerts_too() {
 }
 
 #[test]
+fn stock_alerts_again_under_a_higher_max_however_it_gets_there() {
+    for (by_plan, costs) in [true, false]
+        .into_iter()
+        .flat_map(|by| [vec![72], vec![1; 72], vec![]].map(|costs| (by, costs)))
+    {
+        let stock = Limit::stock(10).max_for("pro", 100);
+        let policy = Policy::builder().plans(["free", "pro"]).limit(stock).build().unwrap();
+        let used_at_alerts = Arc::new(Mutex::new(Vec::new()));
+        let log = Arc::clone(&used_at_alerts);
+        let options = Options::new()
+            .alerts([80], move |alert| log.lock().unwrap().push(alert.status().used()));
+        let engine = Engine::with_options(policy, options).unwrap();
+        let request = Request::new(engine.bucket("default").unwrap())
+            .subject(engine.subject("key").unwrap(), "a");
+        let requests = engine.unit("requests").unwrap();
+        let take = |cost| drop(engine.check(request.clone().cost(requests, cost)).unwrap());
+        take(8);
+        if by_plan {
+            engine.assign("a", engine.plan("pro").unwrap()).unwrap();
+        } else {
+            engine.set_override("stock", "a", 100, None).unwrap();
+        }
+        if costs.is_empty() {
+            engine.check(&request).unwrap().settle(72).unwrap();
+        }
+        costs.into_iter().chain([1]).for_each(take);
+        assert_eq!(*used_at_alerts.lock().unwrap(), [8, 80]);
+    }
+}
+
+#[test]
 fn a_secret_key_is_shown_nowhere() {
     let (limiter, sent) = alerting(Limit::daily(1), Options::new().secret_keys());
     let grant = limiter.check("sk-hidden").unwrap();
