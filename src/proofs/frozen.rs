@@ -253,7 +253,7 @@ fn reclaiming() {
         };
         let meanwhile = |(limiter, admitted): &(Limiter, std::sync::Mutex<[u64; 2]>)| {
             decide_on(limiter, 0);
-            if limiter.compiled.stores()[0].1.find(&crate::KeyBuf::new(1)).is_some() {
+            if limiter.compiled.stores()[0].1.iter().any(|(key, _)| key == crate::KeyBuf::new(1)) {
                 drop(limiter.check(1).unwrap());
                 admitted.lock().unwrap()[0] = 1;
             }

@@ -232,7 +232,9 @@ fn growth_against_a_check() {
             let (limiter, _) = limiter(&[Limit::daily(1)], ROOMY);
             assert!(admits(first)(&limiter) && admits(first + 1)(&limiter));
             let are_known = move |limiter: &Limiter| {
-                limiter.peek(first).is_err() && limiter.check(first + 1).is_err()
+                // Usage is read by a whole search, with no first probe before it.
+                let are_used = [first, first + 1].map(|key| used(limiter, key)) == [[1], [1]];
+                are_used && limiter.peek(first).is_err() && limiter.check(first + 1).is_err()
             };
             let (known, inserted) = race(&limiter, are_known, admits(first + 2));
             known && inserted && limiter.stats().keys() == 3
