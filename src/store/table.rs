@@ -97,15 +97,20 @@ impl<const KEY: usize> Table<KEY> {
         Record { header: &head.header, found, words, place }
     }
 
-    /// The record at `place`, if it is `key`'s.
+    /// The record at `place`, if it is `key`'s. One that is dying matches only if `accept` revives it.
     ///
     /// The key may be read halfway through a reuse. Then the header has changed, and every load
     /// from the record says so.
     #[inline]
-    fn matching(&self, place: Place, key: &KeyBuf) -> Option<Record<'_>> {
+    fn matching(
+        &self,
+        place: Place,
+        key: &KeyBuf,
+        accept: fn(Header) -> Header,
+    ) -> Option<Record<'_>> {
         let (head, words) = self.at(place);
         // Acquire: pairs with the Release in `publish`, which publishes the key and the words.
-        let found = Header(head.header.load(Acquire)).revived();
+        let found = accept(Header(head.header.load(Acquire)));
         // Acquire: pairs with the Release stores of a new key, or of a link, over the old key.
         let is_same = |index: usize| head.key[index].load(Acquire) == key.words()[index];
         (found.is_live_with(key.form()) && (0..KEY).all(is_same)).then_some(Record {
@@ -119,11 +124,11 @@ impl<const KEY: usize> Table<KEY> {
     #[inline(always)]
     pub(super) fn try_find(&self, key: &KeyBuf) -> Option<Record<'_>> {
         let (shard, hash) = self.index.shard_of(|| self.hash(key))?;
-        self.matching(shard.guess(hash)?, key)
+        self.matching(shard.guess(hash)?, key, |header| header)
     }
 
     pub(super) fn find(&self, key: &KeyBuf) -> Option<Record<'_>> {
-        self.index.search(self.hash(key), |place| self.matching(place, key))
+        self.index.search(self.hash(key), |place| self.matching(place, key, Header::revived))
     }
 
     /// Starts loading the key's index entry.
@@ -203,7 +208,8 @@ impl<const KEY: usize> Table<KEY> {
     #[inline]
     fn lock(&self, key: &KeyBuf, hash: Hash) -> Result<(Locked<'_>, Option<Record<'_>>), Full> {
         let locked = self.index.lock_with_room(hash, self)?;
-        let stored = locked.shard.search(hash, |entry| self.matching(entry.place, key));
+        let stored =
+            locked.shard.search(hash, |entry| self.matching(entry.place, key, Header::revived));
         Ok((locked, stored))
     }
 
