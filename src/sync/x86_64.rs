@@ -1,7 +1,7 @@
 //! A word's instructions on x86-64, issued with no call around them.
 //!
-//! `portable-atomic` chooses its own at run time, behind calls that cost a plain check more than
-//! all its arithmetic, and it has no swap of half a word, which takes half the time.
+//! `portable-atomic` chooses its own at run time, behind calls, and it has no swap of half a word.
+//! With it, a plain check takes a fifth longer.
 
 use super::{AtomicBool, AtomicU128, Relaxed};
 use std::arch::asm;
